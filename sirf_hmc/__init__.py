@@ -1,0 +1,28 @@
+"""Error bars for SPECT and PET, by Hamiltonian Monte Carlo."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that reading a header does not wait for PyTorch.
+_EXPORTS = {
+    "errors": ["ConvergenceWarning", "InputError"],
+    "geometry": ["Image", "ImageGrid", "Scan", "ScanGeometry", "psf_from_collimator", "psf_from_fwhm"],
+    "io": ["read_image", "read_scan", "write_image", "write_scan"],
+    "operators.base": ["Operator", "adjoint_error"],
+    "operators.matrix": ["MatrixOperator"],
+    "operators.spect": ["SPECTProjector"],
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,39 @@
+"""Accept whatever array-like a user has: NumPy, torch, our own images and scans, SIRF containers."""
+
+from typing import Any
+
+import numpy as np
+
+from sirf_hmc.errors import InputError, shape_text
+from sirf_hmc.geometry import Array
+
+
+def to_numpy(values: Any) -> Array:
+    if hasattr(values, "as_array"):
+        return np.asarray(values.as_array())
+    if hasattr(values, "detach"):
+        return np.asarray(values.detach().cpu().numpy())
+    return np.asarray(values)
+
+
+def shaped(values: Any, shape: tuple[int, ...], name: str) -> Array:
+    """`values` as a finite real array of `shape`. Axes of length one may be missing or extra."""
+    array = to_numpy(values)
+    if array.dtype.kind not in "buif":
+        raise InputError(f"{name} must be an array of real numbers, not {type(values).__name__}")
+    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+        raise InputError(f"{name}: the shape is {shape_text(array.shape)} but the model needs {shape_text(shape)}")
+    bad = np.count_nonzero(~np.isfinite(array))
+    if bad:
+        raise InputError(f"{name}: {bad} values are not finite (NaN or infinity)")
+    return array.reshape(shape)
+
+
+def non_negative(values: Any, shape: tuple[int, ...], name: str) -> Array:
+    """As `shaped`, in float64 and refusing negative values. A single number fills the shape."""
+    if np.isscalar(values) and not isinstance(values, str):
+        values = np.full(shape, values)
+    array = shaped(values, shape, name).astype(np.float64)
+    if (array < 0).any():
+        raise InputError(f"{name}: {np.count_nonzero(array < 0)} values are negative (lowest {array.min():g})")
+    return array

@@ -1,0 +1,318 @@
+"""Image grids, scans and their units: plain frozen data.
+
+Images are ``(z, y, x)`` and SPECT scans ``(view, row, bin)``. For a patient lying head first
+and supine, x runs to the left, y to the back and z to the feet. At angle θ the detector lies in
+direction (x, y) = (sin θ, cos θ) and its bins run along (-cos θ, sin θ). Patient coordinates
+are DICOM's (left, posterior, superior), in mm.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sirf_hmc.errors import InputError, shape_text
+
+Array = NDArray[Any]
+Vector = tuple[float, float, float]
+Axes = tuple[Vector, Vector, Vector]
+
+# The patient direction of the array's z, y and x axes, for each way of lying on the bed.
+POSITIONS: dict[str, Axes] = {
+    "HFS": ((0, 0, -1), (0, 1, 0), (1, 0, 0)),
+    "HFP": ((0, 0, -1), (0, -1, 0), (-1, 0, 0)),
+    "FFS": ((0, 0, 1), (0, 1, 0), (-1, 0, 0)),
+    "FFP": ((0, 0, 1), (0, -1, 0), (1, 0, 0)),
+}
+
+
+def vector(values: Any) -> Vector:
+    a, b, c = (float(v) for v in values)
+    return a, b, c
+
+
+def _require_lengths(name: str, values: Sequence[float]) -> None:
+    for value in values:
+        if not 1e-3 <= value <= 1e5:
+            raise InputError(f"{name} must be a positive length (0.001 to 100000 mm), not {value}")
+
+
+@dataclass(frozen=True)
+class ImageGrid:
+    """Voxels in patient space.
+
+    `centre` is the patient position of the array's middle. A grid that is not `anchored` comes
+    from a format with no patient coordinates: its centre counts from the middle of the scan.
+    """
+
+    shape: tuple[int, ...]
+    spacing: Vector
+    centre: Vector = (0.0, 0.0, 0.0)
+    axes: Axes = POSITIONS["HFS"]
+    anchored: bool = True
+
+    def __post_init__(self) -> None:
+        if len(self.shape) != 3 or min(self.shape) < 1:
+            raise InputError(f"an image needs three axes (z, y, x), not {shape_text(self.shape)}")
+        object.__setattr__(self, "shape", tuple(int(n) for n in self.shape))
+        object.__setattr__(self, "spacing", vector(np.broadcast_to(self.spacing, 3)))
+        object.__setattr__(self, "centre", vector(self.centre))
+        object.__setattr__(self, "axes", tuple(vector(axis) for axis in self.axes))
+        _require_lengths("the voxel size", self.spacing)
+        if not np.isfinite(self.affine).all() or abs(np.linalg.det(self.axes)) < 0.1:
+            raise InputError("the image's position or orientation is not valid")
+
+    @classmethod
+    def from_affine(cls, shape: tuple[int, ...], affine: Array) -> ImageGrid:
+        steps = affine[:3, :3]
+        spacing = np.linalg.norm(steps, axis=0)
+        _require_lengths("the voxel size", list(spacing))
+        z, y, x = (vector(axis) for axis in (steps / spacing).T)
+        centre = affine[:3, 3] + steps @ ((np.array(shape) - 1) / 2)
+        return cls(shape, vector(spacing), vector(centre), (z, y, x))
+
+    @property
+    def affine(self) -> Array:
+        """The 4x4 map from an index (z, y, x, 1) to patient coordinates."""
+        affine = np.eye(4)
+        affine[:3, :3] = np.array(self.axes).T * self.spacing
+        affine[:3, 3] = self.centre - affine[:3, :3] @ ((np.array(self.shape) - 1) / 2)
+        return affine
+
+    @property
+    def position(self) -> str | None:
+        """The key of `POSITIONS` that these axes follow, if any."""
+        return next((k for k, v in POSITIONS.items() if np.allclose(v, self.axes, atol=1e-4)), None)
+
+    def offsets(self) -> tuple[Array, Array, Array]:
+        """Voxel centres along z, y and x, in mm from the middle; they broadcast to the image."""
+        z, y, x = ((np.arange(n) - (n - 1) / 2) * d for n, d in zip(self.shape, self.spacing, strict=True))
+        return z[:, None, None], y[None, :, None], x[None, None, :]
+
+    def matches(self, other: ImageGrid) -> bool:
+        return self.shape == other.shape and np.allclose(self.affine, other.affine, rtol=1e-5, atol=1e-3)
+
+    def __str__(self) -> str:
+        return f"{shape_text(self.shape)} voxels of {'x'.join(f'{d:g}' for d in self.spacing)} mm"
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """Voxel values on a grid. `unit` is "HU" for CT; `frame` is a DICOM frame of reference."""
+
+    data: Array
+    grid: ImageGrid
+    unit: str = ""
+    frame: str = field(default="", repr=False)
+
+    def __post_init__(self) -> None:
+        if self.data.shape != self.grid.shape:
+            raise InputError(f"the image is {shape_text(self.data.shape)} but its grid has {self.grid}")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.data, dtype=dtype, copy=copy)
+
+
+@dataclass(frozen=True)
+class ScanGeometry:
+    """A parallel-hole SPECT acquisition: an angle (degrees) and a radius (mm) for each view."""
+
+    angles: tuple[float, ...]
+    radii: tuple[float, ...]
+    rows: int
+    bins: int
+    row_size: float
+    bin_size: float
+    centre: Vector = (0.0, 0.0, 0.0)
+    position: str = "HFS"
+
+    def __post_init__(self) -> None:
+        angles, radii = np.ravel(self.angles).astype(float), np.ravel(self.radii).astype(float)
+        if min(angles.size, self.rows, self.bins) < 1:
+            raise InputError("the scan is empty: it has no views, rows or bins")
+        if not np.isfinite(angles).all():
+            raise InputError("the scan's angles are not all finite")
+        if radii.size not in (1, angles.size):
+            raise InputError(f"the scan has {angles.size} views but {radii.size} radii; give --radius")
+        object.__setattr__(self, "angles", tuple((angles % 360).tolist()))
+        object.__setattr__(self, "radii", tuple(np.broadcast_to(radii, angles.shape).tolist()))
+        object.__setattr__(self, "centre", vector(self.centre))
+        _require_lengths("the radius (--radius)", self.radii)
+        _require_lengths("the pixel size (--pixel-size)", (self.row_size, self.bin_size))
+        if self.position not in POSITIONS:
+            raise InputError(f"the patient position must be one of {', '.join(POSITIONS)}")
+
+    @classmethod
+    def circular(
+        cls, views: int, rows: int, bins: int, pixel_size: float, radius: float | Sequence[float],
+        start_angle: float = 180.0, extent: float = 360.0, direction: str = "CW",
+    ) -> ScanGeometry:  # fmt: skip
+        """Equally spaced views. `radius` is one value, or one for each view."""
+        angles = start_angle + rotation_sign(direction) * extent * np.arange(views) / max(views, 1)
+        return cls(tuple(angles), tuple(np.ravel(radius)), rows, bins, pixel_size, pixel_size)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.angles), self.rows, self.bins
+
+    @property
+    def grid(self) -> ImageGrid:
+        """The natural image grid: a slice for each row, and square slices as wide as the detector."""
+        spacing = (self.row_size, self.bin_size, self.bin_size)
+        return ImageGrid((self.rows, self.bins, self.bins), spacing, self.centre, POSITIONS[self.position])
+
+    def take(self, views: Array) -> ScanGeometry:
+        return replace(self, angles=tuple(np.take(self.angles, views)), radii=tuple(np.take(self.radii, views)))
+
+    def single_orbit(self) -> tuple[Array, float] | None:
+        """An order of the views that makes them equally spaced, and that step; None if there is none."""
+        angles = np.array(self.angles)
+        if angles.size == 1:
+            return np.arange(1), -360.0
+        ascending = np.argsort(angles, kind="stable")
+        widest_gap = np.argmax(np.diff(angles[ascending], append=angles.min() + 360))
+        for order in (np.arange(angles.size), np.roll(ascending, -widest_gap - 1)):
+            step = even_step(angles[order])
+            if step is not None:
+                return order, step
+        return None
+
+
+def even_step(angles: Array) -> float | None:
+    """The signed step between equally spaced angles; None if they are not."""
+    steps = (np.diff(angles) + 180) % 360 - 180
+    return float(steps.mean()) if steps.size and np.ptp(steps) < 1e-3 and steps[0] != 0 else None
+
+
+def rotation_sign(direction: str) -> int:
+    """CW lowers the angle and CCW (DICOM's CC) raises it."""
+    word = "".join(c for c in direction.lower() if c.isalpha())
+    if word in ("cw", "clockwise"):
+        return -1
+    if word in ("ccw", "cc", "counterclockwise", "anticlockwise"):
+        return 1
+    raise InputError("the direction of rotation must be CW or CCW; give --direction")
+
+
+@dataclass(frozen=True)
+class EnergyWindow:
+    """An energy window, numbered from 1. `ranges` are (lower, upper) in keV, empty if unknown."""
+
+    number: int
+    ranges: tuple[tuple[float, float], ...] = ()
+    marked_scatter: bool = False
+
+    @property
+    def lower(self) -> float:
+        return min(lower for lower, _ in self.ranges)
+
+    @property
+    def upper(self) -> float:
+        return max(upper for _, upper in self.ranges)
+
+    @property
+    def width(self) -> float:
+        return sum(upper - lower for lower, upper in self.ranges)
+
+    @property
+    def energy(self) -> float | None:
+        """The window's middle in keV; None if it is unknown or spans several peaks."""
+        return (self.lower + self.upper) / 2 if len(self.ranges) == 1 else None
+
+    def __str__(self) -> str:
+        ranges = " + ".join(f"{lower:g}-{upper:g}" for lower, upper in self.ranges)
+        return f"{self.number} ({ranges} keV)" if ranges else str(self.number)
+
+
+@dataclass(frozen=True)
+class DicomReference:
+    """What ties DICOM output to its scan. It is kept out of reports, logs and ensemble files."""
+
+    frame: str = field(default="", repr=False)
+    study: str = field(default="", repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Counts with their geometry. `background` holds expected counts, such as a scatter estimate."""
+
+    counts: Array
+    geometry: ScanGeometry
+    background: Array | None = None
+    window: EnergyWindow = EnergyWindow(1)
+    windows: tuple[EnergyWindow, ...] = ()
+    notes: tuple[str, ...] = ()
+    reference: DicomReference = DicomReference()
+
+    def __post_init__(self) -> None:
+        if self.counts.shape != self.geometry.shape:
+            found, wanted = shape_text(self.counts.shape), shape_text(self.geometry.shape)
+            raise InputError(f"the counts are {found} but the geometry is {wanted}")
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.counts, dtype=dtype, copy=copy)
+
+    def cropped(self, first: int, stop: int) -> Scan:
+        """Keep rows `first` to `stop - 1`, in their place in the patient."""
+        old = self.geometry
+        if not 0 <= first < stop <= old.rows:
+            raise InputError(f"--rows {first} {stop} is not within the scan's rows, 0 to {old.rows}")
+        shift = (first + stop - old.rows) / 2 * old.row_size
+        centre = vector(old.centre + shift * np.array(old.grid.axes[0]))
+        background = None if self.background is None else self.background[:, first:stop]
+        geometry = replace(old, rows=stop - first, centre=centre)
+        return replace(self, counts=self.counts[:, first:stop], background=background, geometry=geometry)
+
+    def binned(self, factor: int) -> Scan:
+        """Sum `factor` x `factor` pixels. Sums of Poisson counts stay Poisson."""
+        old = self.geometry
+        if factor < 1 or old.bins % factor or old.rows % factor:
+            raise InputError(f"--bin {factor} must divide the scan's {old.rows} rows and {old.bins} bins")
+        new = replace(
+            old, rows=old.rows // factor, bins=old.bins // factor,
+            row_size=old.row_size * factor, bin_size=old.bin_size * factor,
+        )  # fmt: skip
+
+        def summed(data: Array) -> Array:
+            return data.reshape(-1, new.rows, factor, new.bins, factor).sum(axis=(2, 4))
+
+        background = None if self.background is None else summed(self.background)
+        return replace(self, counts=summed(self.counts), background=background, geometry=new)
+
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
+
+def psf_from_fwhm(near: float, near_fwhm: float, far: float, far_fwhm: float) -> tuple[float, float]:
+    """(σ₀, slope) through the FWHM at two distances from the collimator, all in mm."""
+    if near == far or min(near, far) < 0:
+        raise InputError("the PSF needs its FWHM at two different distances, neither negative")
+    slope = (far_fwhm - near_fwhm) / (far - near) / FWHM_PER_SIGMA
+    return checked_psf((near_fwhm / FWHM_PER_SIGMA - slope * near, slope))
+
+
+def psf_from_collimator(hole: float, length: float, intrinsic: float = 0.0) -> tuple[float, float]:
+    """(σ₀, slope) from the hole diameter, its effective length and the intrinsic FWHM, in mm.
+
+    The geometric FWHM at distance d is hole · (length + d) / length. The intrinsic FWHM adds in
+    quadrature, which is not linear in d, so the line is drawn through 50 and 250 mm.
+    """
+    if not (hole > 0 and length > 0 and intrinsic >= 0):
+        raise InputError("the collimator's hole size and length must be positive, in mm")
+    near, far = (math.hypot(hole * (length + d) / length, intrinsic) for d in (50, 250))
+    return psf_from_fwhm(50, near, 250, far)
+
+
+def checked_psf(psf: Sequence[float]) -> tuple[float, float]:
+    if np.shape(psf) != (2,) or not (0 <= psf[0] <= 50 and 0 <= psf[1] <= 0.5):
+        raise InputError(f"the PSF must be sigma0 (0 to 50 mm) and a slope (0 to 0.5), not {psf}")
+    return float(psf[0]), float(psf[1])

@@ -1,0 +1,1 @@
+"""P and Pᵀ behind one small protocol."""

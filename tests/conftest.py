@@ -1,0 +1,25 @@
+import importlib.util
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+SHARED = Path(os.environ.get("SIRF_HMC_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    has_sirf = importlib.util.find_spec("sirf") and importlib.util.find_spec("sirf.STIR")
+    for item in items:
+        if item.get_closest_marker("sirf") and not has_sirf:
+            item.add_marker(pytest.mark.skip(reason="SIRF is not installed"))
+        if item.get_closest_marker("shared") and not SHARED.is_dir():
+            item.add_marker(pytest.mark.skip(reason="the outside test data is absent; set SIRF_HMC_DATA"))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    return SHARED
