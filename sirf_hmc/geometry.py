@@ -48,6 +48,8 @@ class ImageGrid:
 
     `centre` is the patient position of the array's middle. A grid that is not `anchored` comes
     from a format with no patient coordinates: its centre counts from the middle of the scan.
+    `middle` is where that scan's middle lies, if not at the default (see `scan_middle`). A grid
+    that is not `oriented` does not say how the patient lay, and takes the axes of its scan.
     """
 
     shape: tuple[int, ...]
@@ -55,6 +57,8 @@ class ImageGrid:
     centre: Vector = (0.0, 0.0, 0.0)
     axes: Axes = POSITIONS["HFS"]
     anchored: bool = True
+    middle: Vector | None = None
+    oriented: bool = True
 
     def __post_init__(self) -> None:
         if len(self.shape) != 3 or min(self.shape) < 1:
@@ -63,6 +67,7 @@ class ImageGrid:
         object.__setattr__(self, "spacing", vector(np.broadcast_to(self.spacing, 3)))
         object.__setattr__(self, "centre", vector(self.centre))
         object.__setattr__(self, "axes", tuple(vector(axis) for axis in self.axes))
+        object.__setattr__(self, "middle", None if self.middle is None else vector(self.middle))
         _require_lengths("the voxel size", self.spacing)
         if not np.isfinite(self.affine).all() or abs(np.linalg.det(self.axes)) < 0.1:
             raise InputError("the image's position or orientation is not valid")
@@ -83,6 +88,11 @@ class ImageGrid:
         affine[:3, :3] = np.array(self.axes).T * self.spacing
         affine[:3, 3] = self.centre - affine[:3, :3] @ ((np.array(self.shape) - 1) / 2)
         return affine
+
+    @property
+    def scan_middle(self) -> Vector:
+        """The middle of the scan before any cropping, from which Interfile images are placed."""
+        return self.middle or (self.centre if self.anchored else (0.0, 0.0, 0.0))
 
     @property
     def position(self) -> str | None:
@@ -134,6 +144,7 @@ class ScanGeometry:
     bin_size: float
     centre: Vector = (0.0, 0.0, 0.0)
     position: str = "HFS"
+    middle: Vector | None = None  # The centre before cropping.
 
     def __post_init__(self) -> None:
         angles, radii = np.ravel(self.angles).astype(float), np.ravel(self.radii).astype(float)
@@ -146,6 +157,7 @@ class ScanGeometry:
         object.__setattr__(self, "angles", tuple((angles % 360).tolist()))
         object.__setattr__(self, "radii", tuple(np.broadcast_to(radii, angles.shape).tolist()))
         object.__setattr__(self, "centre", vector(self.centre))
+        object.__setattr__(self, "middle", None if self.middle is None else vector(self.middle))
         _require_lengths("the radius (--radius)", self.radii)
         _require_lengths("the pixel size (--pixel-size)", (self.row_size, self.bin_size))
         if self.position not in POSITIONS:
@@ -168,7 +180,8 @@ class ScanGeometry:
     def grid(self) -> ImageGrid:
         """The natural image grid: a slice for each row, and square slices as wide as the detector."""
         spacing = (self.row_size, self.bin_size, self.bin_size)
-        return ImageGrid((self.rows, self.bins, self.bins), spacing, self.centre, POSITIONS[self.position])
+        shape = (self.rows, self.bins, self.bins)
+        return ImageGrid(shape, spacing, self.centre, POSITIONS[self.position], middle=self.middle)
 
     def take(self, views: Array) -> ScanGeometry:
         return replace(self, angles=tuple(np.take(self.angles, views)), radii=tuple(np.take(self.radii, views)))
@@ -269,7 +282,7 @@ class Scan:
         shift = (first + stop - old.rows) / 2 * old.row_size
         centre = vector(old.centre + shift * np.array(old.grid.axes[0]))
         background = None if self.background is None else self.background[:, first:stop]
-        geometry = replace(old, rows=stop - first, centre=centre)
+        geometry = replace(old, rows=stop - first, centre=centre, middle=old.grid.scan_middle)
         return replace(self, counts=self.counts[:, first:stop], background=background, geometry=geometry)
 
     def binned(self, factor: int) -> Scan:

@@ -1,0 +1,23 @@
+"""Interfile, DICOM and NIfTI, to and from scans and images."""
+
+from sirf_hmc.io.attenuation import attenuation_on, check_covers
+from sirf_hmc.io.background import read_background
+from sirf_hmc.io.description import describe
+from sirf_hmc.io.reading import input_files, read_image, read_scan
+from sirf_hmc.io.resample import labels_on, values_on
+from sirf_hmc.io.writing import check_writable, write_image, write_scan
+
+__all__ = [
+    "attenuation_on",
+    "check_covers",
+    "check_writable",
+    "describe",
+    "input_files",
+    "labels_on",
+    "read_background",
+    "read_image",
+    "read_scan",
+    "values_on",
+    "write_image",
+    "write_scan",
+]

@@ -1,0 +1,2 @@
+def looks_like_dicom(start: bytes) -> bool:
+    return False

@@ -1,0 +1,92 @@
+"""NIfTI images. Their world is right, anterior, superior; ours is left, posterior, superior."""
+
+import gzip
+import math
+import zlib
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from nibabel.spatialimages import HeaderDataError
+
+from sirf_hmc.errors import InputError, shape_text
+from sirf_hmc.geometry import Image, ImageGrid
+from sirf_hmc.io.files import first_bytes, one_line
+from sirf_hmc.io.limits import check_size
+
+_GZIP = b"\x1f\x8b"
+_FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
+_REVERSE = [2, 1, 0, 3]  # NIfTI's first index runs fastest, as our last does.
+_MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # By NIfTI's codes for metres and microns.
+
+
+def _header_class(start: bytes) -> Any:
+    if start.startswith(_GZIP):
+        try:
+            start = zlib.decompressobj(wbits=31).decompress(start, 540)
+        except zlib.error:
+            return None
+    return (
+        nibabel.Nifti1Header if start[344:348] == b"n+1\0" else nibabel.Nifti2Header if start[4:8] == b"n+2\0" else None
+    )
+
+
+def looks_like_nifti(start: bytes) -> bool:
+    return _header_class(start) is not None
+
+
+def read_image(path: Path) -> Image:
+    start = first_bytes(path, 65536)
+    kind = _header_class(start)
+    try:
+        with (gzip.open if start.startswith(_GZIP) else open)(path, "rb") as stream, np.errstate(all="ignore"):
+            # Unchecked, because nibabel would repair a zero voxel size by guessing.
+            header = kind(stream.read(kind.sizeof_hdr), check=False)
+            grid, dtype = _grid(header), header.get_data_dtype()
+            if dtype.kind not in "uif":
+                raise InputError("its voxels are not real numbers")
+            stream.seek(max(header.get_data_offset(), kind.single_vox_offset))
+            needed = math.prod(grid.shape) * dtype.itemsize
+            raw = bytearray()
+            while len(raw) < needed and (piece := stream.read(min(needed - len(raw), 2**24))):
+                raw += piece
+            if len(raw) < needed:
+                raise InputError(f"it has {len(raw)} bytes of voxels but its header describes {needed}")
+            stream.read(1)  # At the end of a gzip stream, this verifies its checksum.
+            data = np.frombuffer(raw, dtype).reshape(grid.shape).astype(np.result_type(dtype, np.float32))
+            slope, intercept = header.get_slope_inter()
+            return Image(data if slope is None else data * slope + (intercept or 0.0), grid)
+    except InputError:
+        raise
+    except (HeaderDataError, nibabel.wrapstruct.WrapStructError, gzip.BadGzipFile, zlib.error, EOFError, KeyError,
+            ValueError, OverflowError):  # fmt: skip
+        raise InputError("the NIfTI file is damaged or cut short") from None
+
+
+def _grid(header: Any) -> ImageGrid:
+    shape = (*header.get_data_shape(), 1, 1, 1)
+    if math.prod(shape[3:]) != 1:
+        raise InputError(f"it holds several volumes ({shape_text(shape[:-3])}); export one of them")
+    check_size(shape[:3], "the image")
+    forms = [header.get_sform()] if header["sform_code"] > 0 else []
+    if header["qform_code"] > 0:
+        header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
+        forms.append(header.get_qform())
+    if not forms:
+        raise InputError("it has neither an sform nor a qform, so left and right are unknown; save it with an affine")
+    if np.linalg.det(forms[0]) * np.linalg.det(forms[-1]) < 0:
+        raise InputError("its sform and qform disagree on left and right; save it with one affine")
+    affine = _FLIP @ forms[0][:, _REVERSE]
+    affine[:3] *= _MM_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
+    return ImageGrid.from_affine(shape[2::-1], affine)
+
+
+def image_bytes(image: Image, description: str, compress: bool) -> bytes:
+    affine = _FLIP @ image.grid.affine[:, _REVERSE]
+    out = nibabel.Nifti1Image(image.data.T, affine)
+    out.set_sform(affine, "scanner")
+    out.set_qform(affine, "scanner")
+    out.header.set_xyzt_units("mm")
+    out.header["descrip"] = one_line(description).encode()[:79].decode(errors="ignore").encode()
+    return gzip.compress(out.to_bytes(), 6, mtime=0) if compress else out.to_bytes()

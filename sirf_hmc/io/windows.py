@@ -1,0 +1,77 @@
+"""Energy windows: which is the photopeak, and the scatter estimate from its neighbours."""
+
+from collections.abc import Sequence
+
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import EnergyWindow
+
+# Imaged gamma lines in keV. The lesser ones often fall in the scatter window of a higher line.
+MAIN_LINES = (72.0, 140.5, 159.0, 208.4, 245.4, 364.5, 511.0)
+LESSER_LINES = (81.0, 93.3, 103.2, 112.9, 155.0, 167.4, 171.3, 184.6, 218.0, 269.5, 300.2, 440.5)
+NARROW = 0.08  # Of its energy: less than a camera's resolution, so not meant for a peak.
+OVERLAP = 1.5  # keV by which rounded limits of neighbouring windows may cross.
+DEW_FACTOR = 0.5
+
+
+def energy_window(number: int, ranges: Sequence[tuple[float, float]], name: str = "") -> EnergyWindow:
+    """A window from a header. Its name is free text, so only what it says of scatter is kept."""
+    words = "".join(c if c.isalpha() else " " for c in name.lower()).split()
+    marked = any(word in ("sc", "lsc", "usc") or "scat" in word for word in words)
+    return EnergyWindow(number, tuple((low, high) for low, high in ranges if 0 <= low < high < 1e5), marked)
+
+
+def photopeaks(windows: Sequence[EnergyWindow]) -> list[EnergyWindow]:
+    """The windows that may be photopeaks."""
+    unmarked = [w for w in windows if not w.marked_scatter] or list(windows)
+    if not all(w.ranges for w in unmarked):
+        return unmarked
+    wide = [w for w in unmarked if w.width >= NARROW * (w.lower + w.upper) / 2] or unmarked
+    main = [w for w in wide if _holds(w, MAIN_LINES)]
+    lesser = [w for w in wide if _holds(w, LESSER_LINES) and all(_gap(w, peak) is None for peak in main)]
+    return [w for w in wide if w in main or w in lesser] or wide
+
+
+def choose_window(windows: Sequence[EnergyWindow], number: int | None) -> EnergyWindow:
+    listed = ", ".join(map(str, windows))
+    if number is None:
+        peaks = photopeaks(windows)
+        if len(peaks) > 1:
+            raise InputError(f"more than one energy window may be the photopeak; give --window, one of {listed}")
+        return peaks[0]
+    for window in windows:
+        if window.number == number:
+            return window
+    raise InputError(f"--window {number} is not one of the energy windows: {listed}")
+
+
+def scatter_weights(windows: Sequence[EnergyWindow], peak: EnergyWindow, method: str) -> dict[EnergyWindow, float]:
+    """The weight of each side window's counts in the estimate of scatter under the peak.
+
+    Dual window: 0.5 · Cl · Wp / Wl. Triple window: (Cl / Wl + Cu / Wu) · Wp / 2.
+    """
+    if method not in ("dew", "tew"):
+        raise InputError(f"--scatter must be dew or tew, not {method!r}")
+    if peak.energy is None:
+        raise InputError(f"--scatter needs the photopeak's limits as one range in keV, but it is window {peak}")
+    peaks = photopeaks(windows)
+    sides = [w for w in windows if w.energy is not None and w != peak and w not in peaks]
+    gaps = {"below": [_gap(w, peak) for w in sides], "above": [_gap(peak, w) for w in sides]}
+    weights = {}
+    for side in ("below",) if method == "dew" else ("below", "above"):
+        near = [(gap, i) for i, gap in enumerate(gaps[side]) if gap is not None]
+        if not near:
+            listed = ", ".join(map(str, windows))
+            raise InputError(f"--scatter {method} needs a scatter window just {side} the peak; there are {listed}")
+        window = sides[min(near)[1]]
+        weights[window] = (DEW_FACTOR if method == "dew" else 0.5) * peak.width / window.width
+    return weights
+
+
+def _holds(window: EnergyWindow, lines: Sequence[float]) -> bool:
+    return any(abs(line - (low + high) / 2) <= (high - low) / 4 for low, high in window.ranges for line in lines)
+
+
+def _gap(below: EnergyWindow, above: EnergyWindow) -> float | None:
+    """The keV between two windows; None unless they are neighbours in this order."""
+    gap = above.lower - below.upper
+    return gap if -OVERLAP <= gap <= max(below.width, above.width) / 2 else None
