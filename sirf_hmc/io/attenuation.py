@@ -42,6 +42,8 @@ def from_hounsfield(units: Array, energy: float | None) -> Array:
         raise InputError("converting CT needs the photon energy, which the scan does not state; give --energy in keV")
     if not ENERGIES[0] <= energy <= ENERGIES[-1]:
         raise InputError(f"--energy must be {ENERGIES[0]} to {ENERGIES[-1]} keV to convert CT, not {energy:g}")
+    if units.min() >= 0 and units.max() < 5:
+        raise InputError("the attenuation map is labelled as CT, but its values are not Hounsfield units")
     water, bone = _at(WATER, energy), _at(BONE, energy)
     bone_units = 1000 * (_at(BONE, CT_ENERGY) / _at(WATER, CT_ENERGY) - 1)
     mu = np.maximum(units, -1000, dtype=np.float32)

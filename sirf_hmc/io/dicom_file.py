@@ -1,2 +1,161 @@
+"""Open DICOM files with pydicom, keeping what it says of their contents out of messages."""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+from pydicom.dataset import Dataset
+from pydicom.multival import MultiValue
+from pydicom.pixels import get_decoder
+from pydicom.uid import ExplicitVRBigEndian, ExplicitVRLittleEndian, ImplicitVRLittleEndian
+
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array
+from sirf_hmc.io.limits import check_size
+
+_REFUSED = {
+    "STATIC": "a planar (static) image",
+    "DYNAMIC": "a planar (dynamic) study",
+    "WHOLE BODY": "a planar (whole-body) image",
+    "GATED": "a planar gated study",
+    "GATED TOMO": "a gated study",
+    "RECON GATED TOMO": "an already reconstructed gated study",
+}
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """pydicom quotes faulty values, such as names and UIDs, in its warnings, log and exceptions."""
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    logger = logging.getLogger("pydicom")
+    logger.addFilter(drop)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:  # It parses lazily, and has no one class for damaged files.
+        raise InputError(f"the DICOM data are damaged or cut short ({type(error).__name__})") from None
+    finally:
+        logger.removeFilter(drop)
+
+
 def looks_like_dicom(start: bytes) -> bool:
-    return False
+    # Old exports have no preamble, and open with an early element of group 2 or 8.
+    bare = start[:2] in (b"\x02\x00", b"\x08\x00") and start[3:4] == b"\x00" and start[2] <= 0x16
+    return start[128:132] == b"DICM" or bare
+
+
+def read_header(path: Path) -> Dataset:
+    return pydicom.dcmread(path, stop_before_pixels=True, force=True)
+
+
+def kind(path: Path) -> str:
+    """Whether the file is a "scan" or an "image". Other kinds are refused by name."""
+    with guarded():
+        header = read_header(path)
+        if "Rows" not in header:
+            raise InputError("this DICOM file holds no image, or is cut short")
+        words = [str(word).upper() for word in listed(header.get("ImageType"))]
+        for word in words[2:3]:
+            if word in _REFUSED and header.get("Modality") == "NM":
+                raise InputError(f"it is {_REFUSED[word]}; only ungated tomographic data are supported")
+        if (number(header, "NumberOfTimeSlots") or 1) > 1:
+            raise InputError("it is a gated study; only ungated tomographic data are supported")
+        if "RECON TOMO" in words or "SliceVector" in header:
+            return "image"
+        return "scan" if "TOMO" in words or "AngularViewVector" in header else "image"
+
+
+def listed(value: Any) -> list[Any]:
+    if value is None or (isinstance(value, str | bytes) and not value):
+        return []
+    return list(value) if isinstance(value, MultiValue | list | pydicom.Sequence) else [value]
+
+
+def item(dataset: Dataset, sequence: str, index: int = 0) -> Dataset:
+    """An item of a sequence; an empty one if it is not there."""
+    items = listed(dataset.get(sequence))
+    return items[index] if index < len(items) else Dataset()
+
+
+def numbers(dataset: Dataset, keyword: str, count: int | None = None) -> list[float]:
+    """An element's values; none if it is absent or empty."""
+    try:
+        values = [float(value) for value in listed(dataset.get(keyword))]
+    except (TypeError, ValueError):
+        values = [math.nan]
+    if not all(map(math.isfinite, values)) or (values and count not in (None, len(values))):
+        raise InputError(f"the DICOM element {keyword} does not hold {count or 'only'} finite number(s)")
+    return values
+
+
+def number(dataset: Dataset, keyword: str) -> float | None:
+    return next(iter(numbers(dataset, keyword, 1)), None)
+
+
+def private_numbers(dataset: Dataset, tag: int, dtype: str) -> list[float]:
+    """A vendor's element. With implicit VR it comes as bytes: text, or binary of type `dtype`."""
+    value = dataset[tag].value if tag in dataset else None
+    if not isinstance(value, bytes):
+        return [float(v) for v in listed(value)]
+    try:
+        return [float(word) for word in value.split(b"\\")]
+    except ValueError:
+        return [float(v) for v in np.frombuffer(value, dtype)]
+
+
+def orientation(dataset: Dataset) -> Array | None:
+    """The patient directions along a row and down a column; None if they are absent or all zero."""
+    cosines = np.array(numbers(dataset, "ImageOrientationPatient", 6)).reshape(-1, 3)
+    if not cosines.any():
+        return None
+    if not np.allclose(cosines @ cosines.T, np.eye(2), atol=0.02):
+        raise InputError("ImageOrientationPatient does not hold two unit vectors at right angles")
+    return cosines / np.linalg.norm(cosines, axis=1, keepdims=True)
+
+
+def frames_shape(header: Dataset) -> tuple[int, int, int]:
+    frames, rows, columns = (int(number(header, key) or 0) for key in ("NumberOfFrames", "Rows", "Columns"))
+    check_size((frames or 1, rows, columns), "the pixel data")
+    if (number(header, "SamplesPerPixel") or 1) != 1:
+        raise InputError("it is a colour picture, such as a screen capture, not measured data")
+    return frames or 1, rows, columns
+
+
+def stored_frames(path: Path, header: Dataset) -> Array:
+    """The stored values, as floats."""
+    shape = frames_shape(header)
+    dataset = pydicom.dcmread(path, force=True)
+    if not dataset.file_meta.get("TransferSyntaxUID"):
+        implicit, little = dataset.original_encoding
+        explicit = ExplicitVRLittleEndian if little else ExplicitVRBigEndian
+        dataset.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian if implicit else explicit
+    syntax = dataset.file_meta.TransferSyntaxUID
+    if syntax.is_compressed and not get_decoder(syntax).is_available:
+        raise InputError(f"decoding {syntax.name} needs a plugin: pip install pylibjpeg[all] python-gdcm")
+    if not syntax.is_compressed:
+        size = len(dataset.get("PixelData") or dataset.get("FloatPixelData") or b"")
+        needed = math.prod(shape) * int(dataset.BitsAllocated) // 8
+        if not needed <= size < needed + max(needed // shape[0], 2):
+            raise InputError(f"it has {size} bytes of pixel data but its header describes {needed}")
+    stored = dataset.pixel_array.reshape(shape)
+    return stored.astype(np.result_type(stored.dtype, np.float32))
+
+
+def rescale(dataset: Dataset) -> tuple[float, float] | None:
+    """The slope and intercept that the file states, if any."""
+    slope, intercept = number(dataset, "RescaleSlope"), number(dataset, "RescaleIntercept")
+    if slope == 0:
+        raise InputError("the RescaleSlope is zero")
+    return None if slope is None and intercept is None else (slope or 1.0, intercept or 0.0)

@@ -11,13 +11,15 @@ import numpy as np
 from nibabel.spatialimages import HeaderDataError
 
 from sirf_hmc.errors import InputError, shape_text
-from sirf_hmc.geometry import Image, ImageGrid
+from sirf_hmc.geometry import POSITIONS, Image, ImageGrid
 from sirf_hmc.io.files import first_bytes, one_line
 from sirf_hmc.io.limits import check_size
+from sirf_hmc.io.orientation import turned_to
 
 _GZIP = b"\x1f\x8b"
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
 _REVERSE = [2, 1, 0, 3]  # NIfTI's first index runs fastest, as our last does.
+_ORDER_MARK = b"sirf_hmc "  # Followed by the patient position whose array order we wrote.
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # By NIfTI's codes for metres and microns.
 
 
@@ -56,7 +58,9 @@ def read_image(path: Path) -> Image:
             stream.read(1)  # At the end of a gzip stream, this verifies its checksum.
             data = np.frombuffer(raw, dtype).reshape(grid.shape).astype(np.result_type(dtype, np.float32))
             slope, intercept = header.get_slope_inter()
-            return Image(data if slope is None else data * slope + (intercept or 0.0), grid)
+            image = Image(data if slope is None else data * slope + (intercept or 0.0), grid)
+            marks = {_ORDER_MARK + position.encode(): position for position in POSITIONS}
+            return turned_to(image, marks.get(header["intent_name"].item(), "HFS"))
     except InputError:
         raise
     except (HeaderDataError, nibabel.wrapstruct.WrapStructError, gzip.BadGzipFile, zlib.error, EOFError, KeyError,
@@ -88,5 +92,6 @@ def image_bytes(image: Image, description: str, compress: bool) -> bytes:
     out.set_sform(affine, "scanner")
     out.set_qform(affine, "scanner")
     out.header.set_xyzt_units("mm")
+    out.header["intent_name"] = _ORDER_MARK + (image.grid.position or "HFS").encode()
     out.header["descrip"] = one_line(description).encode()[:79].decode(errors="ignore").encode()
     return gzip.compress(out.to_bytes(), 6, mtime=0) if compress else out.to_bytes()
