@@ -21,7 +21,7 @@ def read_background(path: PathLike, scan: Scan, **options: Any) -> Array:
         if found.shape != wanted.shape:
             raise InputError(f"the background is {shape_text(found.shape)} but the scan {shape_text(wanted.shape)}")
         sizes = [(g.row_size, g.bin_size) for g in (found, wanted)]
-        if not np.allclose(*sizes, rtol=1e-3):
+        if not np.allclose(sizes[0], sizes[1], rtol=1e-3):
             raise InputError(
                 "the background's pixels are {:g}x{:g} mm but the scan's {:g}x{:g}".format(*np.ravel(sizes))
             )

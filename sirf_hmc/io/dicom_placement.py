@@ -7,7 +7,7 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, Vector, vector
 from sirf_hmc.io.dicom_file import item, listed, number, numbers, orientation
 
-# An anterior view. Some cameras write it whatever the angle, so it is no evidence of a mirror.
+# An anterior view. Some cameras give it to the first head whatever the angle, so it proves no mirror.
 NOMINAL = np.array([[1, 0, 0], [0, 0, -1]])
 _FEET_FIRST_OR_PRONE = ("F-10480", "102541007", "F-10310", "1240000")
 
@@ -43,7 +43,7 @@ def turn_frames(
         if (start := starts[head]) is not None:
             agreement.append(np.cos(np.radians(_angle(cosines) - start)))
     opposite = len(agreement) == len(starts) and max(agreement) < -0.95
-    if opposite and not all(np.allclose(cosines, NOMINAL, atol=1e-3) for cosines in known.values()):
+    if opposite and not np.allclose(known[min(known)], NOMINAL, atol=1e-3):
         frames[:] = frames[:, :, ::-1].copy()
         notes.append("by their image orientation the frames are mirrored, and were reversed; check left and right")
     elif agreement and min(agreement) < 0.95:

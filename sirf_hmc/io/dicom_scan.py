@@ -33,7 +33,7 @@ _COLLIMATORS = {
     "PINH": "pinhole", "FANB": "fan-beam", "CONE": "cone-beam", "SLNT": "slant-hole", "ASTG": "astigmatic",
     "DIVG": "diverging",
 }  # fmt: skip
-_GE_DETECTORS, _GE_RADIAL_OFFSETS = 0x00551022, 0x0013101E
+_GE_SEQUENCE, _GE_OFFSETS = 0x00551022, 0x0013101E
 
 Pass = tuple[int, int]  # The indices of a rotation and of a head, from 0.
 
@@ -66,6 +66,7 @@ def open_scan(path: Path, options: ScanOptions) -> Acquisition:
         centre = (0.0, 0.0, 0.0)
         if pixel_size and options.centre is None:
             centre = dicom_placement.scan_centre(header, sorted(first_starts), (rows, bins), pixel_size, notes)
+        frame, study = (str(header.get(key) or "") for key in ("FrameOfReferenceUID", "StudyInstanceUID"))
         order = np.lexsort(index.T[::-1])
         return Acquisition(
             tuple(_window(header, window) for window in sweeps), rows, bins,
@@ -74,7 +75,7 @@ def open_scan(path: Path, options: ScanOptions) -> Acquisition:
             pixel_size=pixel_size,
             centre=centre,
             notes=tuple(dict.fromkeys(notes)),
-            reference=DicomReference(*(str(header.get(key) or "") for key in ("FrameOfReferenceUID", "StudyInstanceUID"))),
+            reference=DicomReference(frame, study),
         )  # fmt: skip
 
 
@@ -191,11 +192,12 @@ def _radii(header: Dataset, which: Pass, passes: list[Pass], views: int, notes: 
     # A single value may be only the mean of a list that is given in the other place.
     if any(own) and not (len(own) == 1 and len(set(shared)) > 1 and len(heads) == 1):
         return own
-    if shared and _GE_DETECTORS in header and str(header.get("Manufacturer")).upper().startswith("GE"):
-        detectors = header[_GE_DETECTORS].value
-        readable = not isinstance(detectors, bytes) and head < len(detectors)
-        offsets = private_numbers(detectors[head], _GE_RADIAL_OFFSETS, "<f8") if readable else []
-        if len(offsets) == views and len(shared) in (1, views):
+    if shared and _GE_SEQUENCE in header and str(header.get("Manufacturer")).upper().startswith("GE"):
+        # One triple for each view of each head in turn; its last value is the radial offset.
+        private = header[_GE_SEQUENCE].value
+        triples = private_numbers(private[0], _GE_OFFSETS, "<f8") if private and not isinstance(private, bytes) else []
+        if len(triples) == 3 * views * len(passes) and len(shared) in (1, views):
+            offsets = np.reshape(triples, (-1, views, 3))[passes.index(which), :, 2]
             notes.append("GE's private radial offsets were added to the radius; check it, or give --radius")
             return list(np.add(shared, offsets))
         notes.append("GE's private radial offsets could not be read; if the orbit was not circular, give --radius")

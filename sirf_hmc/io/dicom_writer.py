@@ -76,7 +76,8 @@ def image_bytes(
 
 def _dataset(**elements: Any) -> Dataset:
     dataset = Dataset()
-    dataset.update(elements)
+    for keyword, value in elements.items():
+        setattr(dataset, keyword, value)
     return dataset
 
 

@@ -78,7 +78,7 @@ def _dtype(header: Header, notes: list[str]) -> np.dtype:
         raise entry.error("signed integer, unsigned integer, float, short float, long float or ASCII")
     size = header.integer("number of bytes per pixel") or {"shortfloat": 4, "longfloat": 8}.get(name)
     sizes = (4, 8) if _KINDS[name] == "f" else (1, 2, 4, 8)
-    if size not in sizes:
+    if size is None or size not in sizes:
         raise InputError(f"'number of bytes per pixel' must be one of {sizes} for this number format, not {size}")
     order = header.one("imagedata byte order")
     if order is None and size > 1:

@@ -37,6 +37,8 @@ def _check_layout(header: Header) -> None:
             raise InputError(f"'matrix axis label [{axis}]' must be {label}: other axis orders are not supported")
     if header.word("slice orientation") not in ("", "transverse", "transaxial", "unknown"):
         raise InputError("the slices are not transverse; export transverse slices, or NIfTI or DICOM")
+    if "castor" in header.word(";units of data (ECT)"):
+        raise InputError("SIMIND wrote it in CASToR's layout, which is mirrored; write it as a plain mu map")
     volumes = (header.integer("number of time frames"), header.integer("matrix size", 4))
     if any(count and count > 1 for count in volumes):
         raise InputError("it holds several volumes; export one of them")

@@ -54,7 +54,7 @@ def _layout(header: Header) -> tuple[int, int, list[int]]:
     if windows > MAX_WINDOWS or heads * windows > MAX_AXIS:
         raise InputError(f"{windows} windows of {heads} heads are past the limit ({MAX_WINDOWS} and {MAX_AXIS} sweeps)")
     # Exports often name all of the camera's heads and windows, but hold one merged orbit or one window.
-    if total is None and blocks == 1 and header.number("extent of rotation") == 360:
+    if total is None and blocks == 1 and heads > 1 and header.number("extent of rotation") == 360:
         heads = 1
     for n_windows, n_heads in ((windows, heads), (windows, 1), (1, heads), (1, 1)):
         if blocks in (1, n_heads, n_windows, n_heads * n_windows):
