@@ -3,7 +3,7 @@
 Every case must end in a result or in a one-line InputError, with no Python warning. Run:
 
     python benchmarks/fuzz_interfile.py --seconds 60            # Interfile headers
-    python benchmarks/fuzz_interfile.py --seconds 60 --binary   # DICOM and NIfTI bytes
+    python benchmarks/fuzz_interfile.py --seconds 60 --binary   # the bytes of DICOM and NIfTI images
 
 A failure prints its case number; `--first N --cases 1` repeats it. The caps need Linux.
 """

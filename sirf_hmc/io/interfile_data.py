@@ -66,7 +66,17 @@ def read_data(header: Header, shape: tuple[int, int, int], notes: list[str]) -> 
         raise InputError(f"the data file has {size} bytes but the header describes {needed} ({layout})")
     if size - needed >= BLOCK:
         notes.append(f"the last {size - needed} bytes of the data file are not described by the header, and not used")
-    return _scaled(header, np.fromfile(path, dtype, count, offset=offset).reshape(shape))
+    stored = np.fromfile(path, dtype, count, offset=offset).reshape(shape)
+    if not header.word("imagedata byte order") and _wildness(stored) > _wildness(stored.view(dtype.newbyteorder())) + 3:
+        raise InputError("the data look little-endian; if so, add 'imagedata byte order := LITTLEENDIAN' to the header")
+    return _scaled(header, stored)
+
+
+def _wildness(stored: Array) -> float:
+    """How many powers of two the non-zero values typically lie from 1. The wrong byte order raises it."""
+    with np.errstate(all="ignore"):
+        sample = np.abs(stored.ravel()[:: 1 + stored.size // 10**6].astype(float))
+        return float(np.median(np.abs(np.log2(sample[sample > 0])))) if (sample > 0).any() else 0.0
 
 
 def _dtype(header: Header, notes: list[str]) -> np.dtype:

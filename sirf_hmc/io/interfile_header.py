@@ -99,6 +99,8 @@ class Header:
             key, parts = squeeze(key), [value.strip(" \t\0")]
             if key == "endofinterfile":
                 return
+            if not key.isprintable() and not key.startswith(";") and "interfile" not in key:
+                raise InputError(f"line {number}: the key holds stray control characters; remove them")
             while parts[-1].endswith("\\") and "{" in parts[0]:
                 parts[-1:] = [parts[-1][:-1], next(lines, (0, ""))[1].strip()]
             index = _INDEX.search(key)

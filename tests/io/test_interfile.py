@@ -56,6 +56,13 @@ def test_other_layouts(tmp_path, changes, data):
     assert_plain(read_scan(interfile(tmp_path, changes, data=data)))
 
 
+@pytest.mark.parametrize(("name", "code"), [("unsigned integer", "<u2"), ("float", "<f4")])
+def test_little_endian_data_are_not_read_by_the_big_endian_default(tmp_path, name, code):
+    changes = {"imagedata byte order": None, "!number format": name, "!number of bytes per pixel": code[2]}
+    with pytest.raises(InputError, match="look little-endian"):
+        read_scan(interfile(tmp_path, changes, data=frames().astype(code).tobytes()))
+
+
 def test_data_in_the_header_file(tmp_path):
     path = interfile(tmp_path, {"!name of data file": "scan.hs", "data offset in bytes": 1024})
     path.write_bytes(path.read_bytes().ljust(1024, b"\0") + frames().astype("<f4").tobytes())
@@ -118,6 +125,7 @@ def test_missing_geometry_is_asked_for_and_options_replace_it(tmp_path, key, opt
         ({"matrix size[1]": 6}, "different values"),
         ({"total number of images": 9}, "total number of images"),
         ({"!name of data file": "gone.s"}, "gone.s"),
+        ({"\x1b[1mpatient rotation": "prone"}, "line 17.*control characters"),
         ({"data compression": "huffman"}, "compression"),
         ({"orbit": "non-circular"}, "--radius"),
         ({"orbit": "non-circular", "Radii": "{150, 160}"}, "2 radii for 4 views"),
