@@ -86,12 +86,13 @@ def detector(start, centre=(0, 0, 0), out=0.0):
 def nm_scan(starts=(180,), views=4, step=90, direction="CW", windows=((126, 154),), order=slice(None)):
     """Frame n of `frames` is window-major, then head, then view; `order` shuffles how they are stored."""
     window, head, view = (np.indices((len(windows), len(starts), views)).reshape(3, -1)[:, order] + 1).tolist()
+    stored = frames(len(windows) * len(starts) * views)[order]
     limits = [dataset(EnergyWindowLowerLimit=low, EnergyWindowUpperLimit=high) for low, high in windows]
     rotation = dataset(
         StartAngle=starts[0], AngularStep=step, RotationDirection=direction, NumberOfFramesInRotation=views
     )
     return picture(
-        frames(len(windows) * len(starts) * views)[order], Modality="NM", ImageType=["ORIGINAL", "PRIMARY", "TOMO", "EMISSION"],
+        stored, Modality="NM", ImageType=["ORIGINAL", "PRIMARY", "TOMO", "EMISSION"],
         NumberOfFrames=len(view), PixelSpacing=[2.5, 4], NumberOfDetectors=len(starts), EnergyWindowVector=window,
         DetectorVector=head, AngularViewVector=view, RotationVector=[1] * len(view),
         EnergyWindowInformationSequence=[dataset(EnergyWindowRangeSequence=[item]) for item in limits],
