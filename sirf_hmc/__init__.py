@@ -13,6 +13,18 @@ _EXPORTS = {
     "operators.base": ["Operator", "adjoint_error"],
     "operators.matrix": ["MatrixOperator"],
     "operators.spect": ["SPECTProjector"],
+    "model.priors": [
+        "FlatPrior",
+        "GammaPrior",
+        "LogCoshPrior",
+        "LogQuadraticPrior",
+        "QuadraticPrior",
+        "RelativeDifferencePrior",
+    ],
+    "optimize.survey": ["uniform_attenuation"],
+    "ensemble.ensemble": ["Ensemble"],
+    "ensemble.series": ["Estimate"],
+    "workflow.sample": ["resume", "sample"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)

@@ -92,6 +92,8 @@ def mul_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = f"llvm.fmuladd.v{WIDTH}f32"
         function = builder.module.globals.get(name)
-        return builder.call(function or ir.Function(builder.module, ir.FunctionType(_FLOATS, [_FLOATS] * 3), name), args)
+        return builder.call(
+            function or ir.Function(builder.module, ir.FunctionType(_FLOATS, [_FLOATS] * 3), name), args
+        )
 
     return _lanes(_lanes, _lanes, _lanes), emit

@@ -169,7 +169,9 @@ def _detector_span(y: Array, x: Array, geometry: ScanGeometry) -> int:
     return min(math.ceil(max(widths) / geometry.bin_size), geometry.bins) + 4
 
 
-def _footprints(y: Array, x: Array, angle: float, grid: ImageGrid, geometry: ScanGeometry) -> tuple[Array, Array, Array]:
+def _footprints(
+    y: Array, x: Array, angle: float, grid: ImageGrid, geometry: ScanGeometry
+) -> tuple[Array, Array, Array]:
     """The first of three bins under each voxel's shadow (a trapezoid), and the outer bins' shares."""
     sin, cos = math.sin(angle), math.cos(angle)
     centre = (y * sin - x * cos) / geometry.bin_size + (geometry.bins - 1) / 2

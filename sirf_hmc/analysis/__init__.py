@@ -1,0 +1,1 @@
+"""From an ensemble to answers: regions, model diagnostics and model comparison."""

@@ -1,0 +1,1 @@
+"""Draws on disk, streamed statistics and convergence."""

@@ -1,0 +1,257 @@
+"""The ensemble of images that a run produced. Every statistic streams over the file."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sirf_hmc.ensemble.draws import Draws
+from sirf_hmc.ensemble.series import Estimate, arviz
+from sirf_hmc.ensemble.store import BLOCK_BYTES, STATS, Store
+from sirf_hmc.ensemble.verdict import Evidence, Verdict, judge
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array, ImageGrid
+from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.recipes import from_recipe
+from sirf_hmc.sampling.boundaries import BOUNDARIES
+
+Regions = dict[str, Array]  # each name's voxels, as sorted flat indices into the image
+PROBES = 64
+
+
+class Ensemble:
+    """`Ensemble(path)` opens a run's folder or its HDF5 file, finished or not.
+
+    Pass `operator` for the analyses that project, if the run's model is not one that the file stores.
+    """
+
+    def __init__(self, path: str | Path | Store, operator: Operator | None = None) -> None:
+        self.store = path if isinstance(path, Store) else Store.open(path)
+        self.header = self.store.header()
+        self.settings: dict[str, Any] = self.header["settings"]
+        self.grid = ImageGrid(**self.header["grid"]) if self.header["grid"] else None
+        self._operator = operator
+        with self.store.reading() as h5:
+            self.support: Array = h5["inputs/support"][()]
+            self.progress: dict[str, Array] = {name: data[()] for name, data in h5["chains"].items()}
+            self.chains, self.planned_draws, self.voxels = h5["draws"].shape
+            self.draws_per_chain = int(self.progress["completed"].min())
+            self.stats: dict[str, Array] = {name: h5["stats"][name][:, : self.draws_per_chain] for name in STATS}
+            self.draws = Draws(self.store, self.support, self.chains, self.draws_per_chain, h5["draws"].dtype)
+            names = self.header["regions"]
+            self.regions: Regions = {name: h5[f"inputs/regions/{i}"][()] for i, name in enumerate(names)}
+        self.image_shape = self.support.shape
+        self.exact = BOUNDARIES[self.settings["boundary"]].exact
+
+    @classmethod
+    def open(cls, path: str | Path, operator: Operator | None = None) -> Ensemble:
+        return cls(path, operator)
+
+    def save(self, path: str | Path) -> None:
+        """Copy the ensemble to a new HDF5 file."""
+        if Path(path).exists():
+            raise InputError(f"{path} already exists")
+        with self.store.file("rb") as source, Path(path).open("xb") as target:
+            source.seek(0)
+            shutil.copyfileobj(source, target)
+
+    @property
+    def folder(self) -> Path | None:
+        return None if self.store.path is None else self.store.path.parent
+
+    @property
+    def operator(self) -> Operator:
+        if self._operator is None:
+            self._operator = from_recipe(self.header["operator"], self.store.constants("operator"), self.grid)
+        return self._operator
+
+    def _data(self, name: str) -> Array:
+        if self.header["operator"]["kind"] == "objective":
+            from_recipe(self.header["operator"], {}, None)  # raises, naming the calls that supply the data
+        return self.store.read(f"inputs/{name}")
+
+    @cached_property
+    def counts(self) -> Array:
+        return self._data("counts")
+
+    @cached_property
+    def background(self) -> Array:
+        """All of r in m = Px + r, the operator's own terms included."""
+        return self._data("background")
+
+    def unpack(self, packed: Array) -> Array:
+        """Images from values on the support (the last axis), with zeros elsewhere."""
+        images = np.zeros((*packed.shape[:-1], *self.image_shape), packed.dtype)
+        images[..., self.support] = packed
+        return images
+
+    def blocks(self, every: int = 1) -> Iterator[tuple[int, Array]]:
+        """(chain, draws on the support as (draw, voxel)), in order and a few megabytes at a time."""
+        if not self.draws_per_chain:
+            raise InputError("the run has no draws yet; resume it")
+        size = max(BLOCK_BYTES // (16 * self.voxels), 1) * every
+        for chain in range(self.chains):
+            for first in range(0, self.draws_per_chain, size):
+                rows = slice(first, min(first + size, self.draws_per_chain), every)
+                yield chain, self.store.read("draws", (chain, rows))
+
+    def map(self, function: Callable[[Array], Any]) -> Array:
+        """`function` of each draw's image, as (chain, draw, ...)."""
+        values = np.array([function(self.unpack(draw)) for _, block in self.blocks() for draw in block])
+        return values.reshape(self.chains, self.draws_per_chain, *values.shape[1:])
+
+    def region_means(self, regions: Mapping[str, Array]) -> dict[str, Array]:
+        """Each region's mean voxel value, as (chain, draw), in one pass. Regions are flat indices."""
+        sizes = np.array([len(voxels) for voxels in regions.values()], int)
+        columns = np.concatenate([np.empty(0, int), *regions.values()])
+        entries = np.repeat(1 / sizes, sizes), columns, np.concatenate([[0], np.cumsum(sizes)])
+        weights = scipy.sparse.csr_array(entries, (len(sizes), self.support.size))[:, np.flatnonzero(self.support)]
+        values = np.concatenate([weights @ block.T for _, block in self.blocks()], axis=1)
+        return dict(zip(regions, values.reshape(len(sizes), self.chains, self.draws_per_chain), strict=True))
+
+    @cached_property
+    def _moments(self) -> Array:
+        shift, total, squares, count = None, np.zeros(self.voxels), np.zeros(self.voxels), 0
+        for _, block in self.blocks():
+            # Sums about the first draw keep their precision when the sd is tiny beside the mean.
+            shift = block[0].astype(float) if shift is None else shift
+            change = block - shift
+            total += change.sum(axis=0)
+            squares += np.einsum("ij,ij->j", change, change)
+            count += len(block)
+        variance = np.maximum(squares - total**2 / count, 0) / max(count - 1, 1)
+        return np.array([shift + total / count, np.sqrt(variance)])
+
+    def mean(self) -> Array:
+        return self.unpack(self._moments[0])
+
+    def sd(self) -> Array:
+        return self.unpack(self._moments[1])
+
+    def quantile(self, q: Any) -> Array:
+        """The image of each voxel's quantile `q`; one image for each, if `q` is a sequence."""
+        if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+            raise InputError(f"a quantile must be from 0 to 1, not {q}")
+        size, kept = max(BLOCK_BYTES // (4 * self.chains * self.draws_per_chain), 1), self.draws_per_chain
+        parts = (self.store.read("draws", np.s_[:, :kept, a : a + size]) for a in range(0, self.voxels, size))
+        return self.unpack(np.concatenate([np.quantile(part, q, axis=(0, 1)) for part in parts], axis=-1))
+
+    @cached_property
+    def _probes(self) -> Array:
+        """Voxels spread evenly over the support, and as many again spread over the activity."""
+        start = self.store.read("inputs/start").astype(float)
+        shares = (np.arange(PROBES // 2) + 0.5) / (PROBES // 2)
+        hot = np.searchsorted(np.cumsum(start), shares * start.sum())
+        # Golden-ratio steps do not fall in step with the image's rows.
+        even = (np.arange(PROBES // 2) * 0.6180339887 % 1 * self.voxels).astype(int)
+        chosen = np.arange(self.voxels) if self.voxels <= PROBES else np.union1d(even, hot)
+        return np.flatnonzero(self.support)[chosen]
+
+    def _patches(self) -> Regions:
+        """Stand-ins for regions: the whole support, and small boxes spread over the activity."""
+        start = self.store.read("inputs/start").astype(float)
+        voxels = np.flatnonzero(self.support)
+        index = np.array(np.unravel_index(voxels, self.image_shape)).T
+        patches = {"whole image": voxels}
+        for at in index[np.searchsorted(np.cumsum(start), np.linspace(0.1, 0.9, 5) * start.sum())]:
+            patches[f"patch at {tuple(at.tolist())}"] = voxels[np.abs(index - at).max(axis=1) <= 2]
+        return patches
+
+    @cached_property
+    def _estimates(self) -> tuple[dict[str, Estimate], list[Estimate]]:
+        regions = {name: voxels for name, voxels in self.regions.items() if self.support.flat[voxels].any()}
+        regions = regions or self._patches()
+        everything = [*regions.values(), *self._probes[:, None]]
+        series = self.region_means({str(i): voxels for i, voxels in enumerate(everything)})
+        estimates = [Estimate.of(values) for values in series.values()]
+        return dict(zip(regions, estimates, strict=False)), estimates[len(regions) :]
+
+    @property
+    def watched(self) -> dict[str, Estimate]:
+        """The mean voxel values that the verdict judges: the run's regions, or patches if it has none."""
+        return self._estimates[0]
+
+    @cached_property
+    def virial(self) -> float:
+        """The mean of x ∂U/∂x over voxels and draws, which is 1 at equilibrium."""
+        return float(self.stats["virial"].mean())
+
+    @property
+    def gradients(self) -> dict[str, int]:
+        return dict(zip(("warmup", "sampling"), self.progress["gradients"].sum(axis=0).tolist(), strict=True))
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        watched, voxels = self._estimates if self.draws_per_chain else ({}, [])
+        outside = {name: 1 - float(self.support.flat[index].mean()) for name, index in self.regions.items()}
+        return judge(Evidence(self.header, self.progress, self.stats, self.exact, watched, voxels, outside))
+
+    @property
+    def converged(self) -> bool:
+        return self.verdict.converged
+
+    @property
+    def reasons(self) -> list[str]:
+        return list(self.verdict.reasons)
+
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds."""
+        verdict, voxels = self.verdict, self._estimates[1]
+        regions = {name: Estimate.of(values).as_dict() for name, values in self.region_means(self.regions).items()}
+        tempering = None
+        if self.settings["replicas"] > 1:
+            tempering = {name: self.progress[name].mean(axis=0).tolist() for name in ("temperatures", "swap_rates")}
+            tempering["round_trips"] = int(self.progress["round_trips"].sum())
+            tempering["replicas_needed"] = int(self.progress["replicas_needed"].max())
+        highest = max(voxel.r_hat for voxel in voxels)
+        return {
+            "format_version": 1,
+            "converged": verdict.converged,
+            "reasons": list(verdict.reasons),
+            "warnings": list(verdict.warnings),
+            "exact": self.exact,
+            "virial": self.virial,
+            "gradients": self.gradients,
+            "regions": regions,
+            "voxels": {
+                "checked": len(voxels),
+                "lowest_ess": min(voxel.ess for voxel in voxels),
+                "median_ess": float(np.median([voxel.ess for voxel in voxels])),
+                "highest_r_hat": highest if np.isfinite(highest) else None,
+            },
+            "draws_per_chain": self.draws_per_chain,
+            "acceptance": float(self.stats["acceptance"].mean()),
+            "divergences": int(self.stats["diverging"].sum()),
+            "tempering": tempering,
+            "chain_seconds": float(self.progress["seconds"].sum()),
+            "support_voxels": self.voxels,
+            "n_over_y": self.voxels / self.header["total_counts"],
+            **{key: self.header[key] for key in ("total_counts", "unreachable_counts", "settings", "version")},
+        }
+
+    def to_arviz(self, images: bool = False) -> Any:
+        """An ArviZ InferenceData of the watched regions. `images` adds every draw, loaded whole."""
+        posterior = {"region": np.stack([estimate.values for estimate in self.watched.values()], axis=-1)}
+        stats = {
+            "lp": -self.stats["energy"],
+            "acceptance_rate": self.stats["acceptance"],
+            "diverging": self.stats["diverging"] > 0,
+            "n_steps": self.stats["gradients"],
+            **{name: self.stats[name] for name in ("step_size", "virial")},
+        }
+        return arviz().from_dict(
+            posterior=posterior | ({"image": self.draws[...]} if images else {}),
+            sample_stats=stats,
+            coords={"name": list(self.watched)},
+            dims={"region": ["name"]},
+            attrs={"exact": int(self.exact)},
+        )
+
+    def __repr__(self) -> str:
+        return f"<Ensemble of {self.chains} chains x {self.draws_per_chain} draws, {self.voxels} voxels>"

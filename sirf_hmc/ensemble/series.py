@@ -1,0 +1,83 @@
+"""Summaries of one quantity over the draws, with ArviZ's convergence diagnostics."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array
+
+
+def arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # its notice about a coming release
+        import arviz as module
+    return module
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A posterior mean with its sd and central interval. `mcse` is the mean's Monte Carlo error.
+
+    `values` holds the draws as (chain, draw). A stuck series has no effective draws.
+    """
+
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+    mcse: float
+    ess: float
+    ess_tail: float
+    r_hat: float
+    level: float
+    values: Array = field(repr=False, compare=False)
+
+    @classmethod
+    def of(cls, values: Array, level: float = 0.95) -> Estimate:
+        if not 0 < level < 1:
+            raise InputError(f"the interval's level must be between 0 and 1, not {level}")
+        values = np.asarray(values, float)
+        if not values.size or not np.isfinite(values).all():
+            return cls(math.nan, math.nan, math.nan, math.nan, math.inf, 0.0, 0.0, math.inf, level, values)
+        lower, upper = (float(end) for end in np.quantile(values, [(1 - level) / 2, (1 + level) / 2]))
+        mean, sd = float(values.mean()), float(values.std(ddof=min(values.size - 1, 1)))
+        if values.shape[1] < 8 or is_stuck(values):
+            return cls(mean, sd, lower, upper, math.inf, 0.0, 0.0, math.inf, level, values)
+        az = arviz()
+        # ArviZ takes a spread below 1e-15 for a constant, so the units must not reach it.
+        standard = (values - mean) / sd
+        half = values.shape[1] // 2
+        split = standard if len(values) > 1 else standard[0, : 2 * half].reshape(2, half)
+        with np.errstate(all="ignore"):
+            ess, tail = (float(az.ess(standard, method=method)) for method in ("bulk", "tail"))
+            mcse, r_hat = sd * float(np.ravel(az.mcse(standard))[0]), float(az.rhat(split))
+        return cls(mean, sd, lower, upper, mcse, ess, tail, r_hat if math.isfinite(r_hat) else math.inf, level, values)
+
+    def probability_above(self, threshold: float) -> float:
+        return float((self.values > threshold).mean())
+
+    def as_dict(self) -> dict[str, float | None]:
+        """For JSON, which has no infinity or NaN."""
+        numbers = {key: value for key, value in asdict(self).items() if key != "values"}
+        return {key: value if math.isfinite(value) else None for key, value in numbers.items()}
+
+    def __str__(self) -> str:
+        return f"{self.mean:.4g} ± {self.sd:.2g} ({self.level:.0%} interval {self.lower:.4g} to {self.upper:.4g})"
+
+
+def is_stuck(values: Array) -> bool:
+    """Whether some chain seldom moves, or moves by rounding alone. ArviZ calls such a series well mixed."""
+    moves = (np.diff(values, axis=1) != 0).mean(axis=1)
+    rounding = np.ptp(values, axis=1) <= 1e-6 * np.abs(values).max(axis=1)
+    return bool(((moves < 0.05) | rounding).any())
+
+
+def running_mean(values: Array) -> Array:
+    """The mean of each chain's draws so far."""
+    return np.cumsum(values, axis=-1) / np.arange(1, values.shape[-1] + 1)

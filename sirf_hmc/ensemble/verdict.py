@@ -1,0 +1,139 @@
+"""Can this run's intervals be trusted? Each reason says what went wrong and what to do next."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sirf_hmc.ensemble.series import Estimate
+from sirf_hmc.geometry import Array
+
+R_HAT, ESS, AMPLE_ESS = 1.05, 100, 400
+VOXEL_R_HAT, VOXEL_SHARE = 1.1, 0.1  # among many voxels, a few pass any limit by chance
+VIRIAL_SLACK, VIRIAL_ERRORS = 0.01, 4
+DIVERGENCE_SHARE = 0.005
+SWAP_RATE = 0.1
+EXCESS = 0.02
+LONGER = "Sample for longer: resume the run with more --draws or with --target-ess."
+
+
+class Verdict(NamedTuple):
+    """`reasons` make the run untrustworthy. `warnings` qualify it."""
+
+    converged: bool
+    reasons: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def __bool__(self) -> bool:
+        return self.converged
+
+    def __str__(self) -> str:
+        head = "Converged." if self.converged else "NOT CONVERGED: do not use these intervals."
+        return "\n".join([head, *(f"  - {line}" for line in self.reasons), *(f"Note: {w}" for w in self.warnings)])
+
+
+class Evidence(NamedTuple):
+    header: dict[str, Any]
+    progress: dict[str, Array]
+    stats: dict[str, Array]
+    exact: bool
+    regions: dict[str, Estimate]
+    voxels: list[Estimate]
+    outside: dict[str, float]  # the share of each region that the support leaves out
+
+
+def judge(evidence: Evidence) -> Verdict:
+    reasons = tuple(_reasons(evidence))
+    return Verdict(not reasons, reasons, tuple(_warnings(evidence)))
+
+
+def _names(names: list[str]) -> str:
+    return ", ".join(f'"{name}"' for name in names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+
+
+def unmixed(estimates: Mapping[str, Estimate], remedy: str = LONGER) -> Iterator[str]:
+    """Reasons to distrust any named quantities, such as regions added after the run."""
+    stuck = [name for name, estimate in estimates.items() if estimate.ess == 0]
+    if stuck:
+        yield f"A chain is stuck: {_names(stuck)} hardly changes from draw to draw, so its sd means nothing. {remedy}"
+    moving = {name: estimate for name, estimate in estimates.items() if estimate.ess > 0}
+    apart = [name for name, estimate in moving.items() if estimate.r_hat > R_HAT]
+    if apart:
+        worst = max(moving[name].r_hat for name in apart)
+        yield f"The chains disagree on {_names(apart)}: R-hat reaches {worst:.3f}, and the limit is {R_HAT}. {remedy}"
+    few = {name: n for name, estimate in moving.items() if not (n := min(estimate.ess, estimate.ess_tail)) >= ESS}
+    if few:
+        yield f"Too few effective draws for {_names(list(few))}: as low as {min(few.values()):.0f} of {ESS}. {remedy}"
+
+
+def _reasons(evidence: Evidence) -> Iterator[str]:
+    settings, stats = evidence.header["settings"], evidence.stats
+    if not evidence.exact:
+        yield (
+            f"The '{settings['boundary']}' boundary is inexact: these draws do not follow the posterior, however "
+            "long the run. Use --boundary smooth."
+        )
+    if stats["virial"].shape[1] < 8:
+        yield f"There are only {stats['virial'].shape[1]} draws in each chain, too few to judge. {LONGER}"
+        return
+    least = min(estimate.ess for estimate in evidence.regions.values())
+    frozen = settings["boundary"] != "smooth" and least < ESS / 4
+    remedy = "A hard boundary freezes on large images: use --boundary smooth, without a preset." if frozen else LONGER
+    yield from unmixed(evidence.regions, remedy)
+
+    slow = sum(voxel.r_hat > VOXEL_R_HAT for voxel in evidence.voxels)
+    if slow > VOXEL_SHARE * len(evidence.voxels):
+        yield f"{slow} of {len(evidence.voxels)} voxels checked have an R-hat above {VOXEL_R_HAT}. {remedy}"
+
+    virial = Estimate.of(stats["virial"])
+    # The error of a series that does not mix is unknown, and must not excuse it.
+    error = virial.mcse if virial.ess >= 20 else 0
+    if not abs(virial.mean - 1) <= max(VIRIAL_SLACK, VIRIAL_ERRORS * error):
+        advice = remedy if frozen else "Run again with a longer --warmup."
+        yield f"The virial is {virial.mean:.3f}, not 1: the chains have not reached equilibrium. {advice}"
+
+    if stats["diverging"].mean() > DIVERGENCE_SHARE:
+        yield (
+            f"{stats['diverging'].sum():.0f} of {stats['diverging'].size} trajectories diverged, so part of the "
+            "posterior may be missed. Run again with a higher --target-accept, such as 0.95."
+        )
+
+
+def _warnings(evidence: Evidence) -> Iterator[str]:
+    header, progress, settings = evidence.header, evidence.progress, evidence.header["settings"]
+    least = min((estimate.ess for estimate in evidence.regions.values()), default=0.0)
+    if settings["target_ess"] and least < settings["target_ess"]:
+        yield f"The goal of {settings['target_ess']:g} effective draws was not reached ({least:.0f}). Resume the run."
+    elif ESS <= least < AMPLE_ESS:
+        yield f"The slowest region has {least:.0f} effective draws; an interval's ends are rough below {AMPLE_ESS}."
+    if settings["chains"] == 1:
+        yield "One chain can be compared only with itself. Four make the verdict much stronger."
+    if evidence.stats["diverging"].any() and evidence.stats["diverging"].mean() <= DIVERGENCE_SHARE:
+        yield f"{evidence.stats['diverging'].sum():.0f} trajectories diverged; --target-accept 0.95 should remove them."
+    if settings["replicas"] > 1 and evidence.stats["virial"].shape[1] > 1:
+        rate = float(progress["swap_rates"].mean(axis=0).min())
+        if rate < SWAP_RATE:
+            yield (
+                f"The replicas do not swap (lowest rate {rate:.1%}), so tempering adds cost and no mixing. These "
+                f"temperatures would need about {progress['replicas_needed'].max()} replicas."
+            )
+        elif not progress["round_trips"].any():
+            yield "No state went from the coldest replica to the hottest and back. Sample for longer."
+    excess = header["counts_per_voxel"] * header["voxels"] / header["total_counts"]
+    if excess > EXCESS:
+        yield (
+            f"The prior adds up to {excess:.0%} to the counts (N/Y = {header['voxels'] / header['total_counts']:.0%}), "
+            "mostly in quiet regions, which then read high. Use --prior log-quadratic, or a tighter support."
+        )
+    if header["unreachable_counts"]:
+        yield (
+            f"{header['unreachable_counts']:.6g} counts ({header['unreachable_counts'] / header['total_counts']:.2%}) "
+            f"in {header['unreachable_bins']} bins lie where the model sends nothing, and were left out. If that is "
+            "many, widen the support or give a background."
+        )
+    for name, share in evidence.outside.items():
+        if share > 0:
+            yield f'{np.ceil(100 * share):.0f}% of region "{name}" is outside the support, where voxels are held at 0.'
+    yield from header["notes"]

@@ -1,0 +1,1 @@
+"""Likelihoods, priors and support, joined into a potential with its gradient."""

@@ -1,0 +1,47 @@
+"""One Metropolis-corrected HMC transition."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sirf_hmc.sampling.boundaries import Boundary
+from sirf_hmc.sampling.integrators import Integrator, Point, Potential, integrate
+
+DIVERGENCE = 1000.0  # an energy error this large means that the integrator blew up
+
+
+class Transition(NamedTuple):
+    acceptance: float
+    diverging: bool
+    gradients: int
+    distance: float  # the squared length of the proposed move, in units of the scales
+    growth: float  # that distance's derivative by log time, at the trajectory's end
+
+
+def _dot(a: Tensor, b: Tensor) -> float:
+    return float((a * b).sum(dtype=torch.float64))
+
+
+def transition(
+    rng: np.random.Generator, point: Point, potential: Potential, boundary: Boundary, integrator: Integrator,
+    step: float, steps: int, temperature: float = 1.0,
+) -> tuple[Point, Transition]:  # fmt: skip
+    q = boundary.coordinates(point.x)
+    # NumPy's generator gives the same momenta on every device.
+    p = torch.as_tensor(rng.standard_normal(q.numel()), dtype=q.dtype, device=q.device)
+    before = point.energy / temperature - boundary.log_jacobian(q) + _dot(p, p) / 2
+    proposal = integrate(potential, boundary, integrator, q, p, point.gradient, step, steps, temperature)
+    error = proposal.energy / temperature - boundary.log_jacobian(q) + _dot(p, p) / 2 - before
+    gradients = steps * len(integrator.drifts)
+    if not (math.isfinite(error) and error < DIVERGENCE):
+        return point, Transition(0.0, True, gradients, 0.0, 0.0)
+    acceptance = math.exp(min(-error, 0))
+    move = (proposal.x - point.x) / boundary.scale
+    growth = 2 * step * steps * _dot(move, boundary.velocity(q, p))
+    info = Transition(acceptance, False, gradients, _dot(move, move), growth)
+    return proposal if rng.random() < acceptance else point, info

@@ -1,0 +1,70 @@
+"""Reversible, volume-preserving splittings, each a list of coefficients."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from sirf_hmc.sampling.boundaries import Boundary
+
+
+class Potential(Protocol):
+    """U(x) for a vector x ≥ 0."""
+
+    quantum: Tensor  # for each coordinate, the size below which U hardly tells it from zero
+
+    def gradient(self, x: Tensor) -> Tensor: ...
+
+    def evaluate(self, x: Tensor) -> tuple[float, Tensor]: ...
+
+    def smooth(self, values: Tensor) -> Tensor:
+        """Average `values` over coordinates that should have similar scales."""
+
+
+class Point(NamedTuple):
+    x: Tensor
+    energy: float
+    gradient: Tensor
+
+
+class Integrator(NamedTuple):
+    """One step is kick, drift, kick, ..., kick. Each drift costs one gradient."""
+
+    kicks: tuple[float, ...]
+    drifts: tuple[float, ...]
+
+
+def _two_stage(b: float) -> Integrator:
+    return Integrator((b, 1 - 2 * b, b), (0.5, 0.5))
+
+
+def _three_stage(b: float, a: float) -> Integrator:
+    return Integrator((b, 0.5 - b, 0.5 - b, b), (a, 1 - 2 * a, a))
+
+
+# The last two minimise the energy error of HMC: Blanes, Casas and Sanz-Serna, SIAM J. Sci. Comput. 36 (2014).
+INTEGRATORS = {
+    "leapfrog": Integrator((0.5, 0.5), (1.0,)),
+    "two-stage": _two_stage(0.211781),
+    "three-stage": _three_stage(0.11888010966548, 0.29619504261126),
+}
+
+
+def integrate(
+    potential: Potential, boundary: Boundary, integrator: Integrator, q: Tensor, p: Tensor, gradient: Tensor,
+    step: float, steps: int, temperature: float = 1.0,
+) -> Point:  # fmt: skip
+    """Advance q and p in place. `gradient` is ∂U/∂x at the start. Only the end point needs an energy."""
+    kicks, drifts = integrator
+    # A step's last kick and the next step's first share a gradient.
+    inner = ((*kicks[1:-1], kicks[-1] + kicks[0]) * steps)[:-1]
+    boundary.kick(q, p, gradient, kicks[0] * step, temperature)
+    for drift, kick in zip(drifts * steps, inner, strict=False):
+        boundary.drift(q, p, drift * step)
+        boundary.kick(q, p, potential.gradient(boundary.position(q)), kick * step, temperature)
+    boundary.drift(q, p, drifts[-1] * step)
+    x = boundary.position(q)
+    energy, gradient = potential.evaluate(x)
+    boundary.kick(q, p, gradient, kicks[-1] * step, temperature)
+    return Point(x, energy, gradient)

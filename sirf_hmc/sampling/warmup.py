@@ -1,0 +1,96 @@
+"""What warm-up tunes: the step size, the trajectory's length and a scale for each coordinate."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sirf_hmc.sampling.hmc import Transition
+from sirf_hmc.sampling.integrators import Potential
+
+# The scales are set from the draws between one of these shares of the warm-up and the next.
+WINDOWS = (0.08, 0.2, 0.4, 0.7)
+# A trajectory runs until its squared distance grows only as this power of time. 1 would give
+# the most distance for each gradient; a little longer serves the slow directions better.
+GROWTH = 0.7
+
+
+class Search(NamedTuple):
+    """Robbins-Monro search on a log scale. The gain falls only when the error changes sign (Kesten)."""
+
+    value: float
+    crossings: float = 0.0
+    error: float = 0.0
+    average: float = 0.0  # of log value, weighted toward recent steps
+    count: float = 0.0
+
+    def updated(self, error: float, highest: float = math.inf) -> Search:
+        crossings = self.crossings + (error * self.error < 0)
+        value = min(max(self.value * math.exp(error / (1 + crossings) ** 0.75), 1e-30), highest)
+        average = self.average + (math.log(value) - self.average) * 2 / (self.count + 2)
+        return Search(value, crossings, error, average, self.count + 1)
+
+    def restarted(self) -> Search:
+        return Search(self.value, min(self.crossings, 2))
+
+    def settled(self) -> Search:
+        return Search(math.exp(self.average)) if self.count else self
+
+
+class Length(NamedTuple):
+    """The mean time of a trajectory, with the running distance that steadies its search."""
+
+    time: float = 1.0
+    distance: float = 0.0
+
+    def updated(self, info: Transition, gain: float, shortest: float, longest: float) -> Length:
+        # Moves that are never accepted say nothing of the true dynamics.
+        if info.acceptance < 1e-3 or not info.distance > 0:
+            return self
+        distance = 0.8 * self.distance + 0.2 * info.distance if self.distance else info.distance
+        error = min(max((info.growth - GROWTH * info.distance) / distance, -2), 2)
+        return Length(min(max(self.time * math.exp(gain * error), shortest), longest), distance)
+
+
+class Moments(NamedTuple):
+    count: float
+    mean: Tensor
+    squares: Tensor
+
+    @classmethod
+    def empty(cls, like: Tensor) -> Moments:
+        return cls(0.0, torch.zeros_like(like), torch.zeros_like(like))
+
+    def updated(self, values: Tensor) -> Moments:
+        change = values - self.mean
+        mean = self.mean + change / (self.count + 1)
+        return Moments(self.count + 1, mean, self.squares + change * (values - mean))
+
+
+def first_scale(potential: Potential, x: Tensor) -> Tensor:
+    """Most voxels are held by x ≥ 0 alone, so their sd is near their mean."""
+    return potential.smooth(x / potential.quantum) * potential.quantum
+
+
+def new_scale(potential: Potential, scale: Tensor, moments: Moments) -> Tensor:
+    """The sd of each coordinate, from the `moments` of x / scale.
+
+    A window holds few draws, so neighbours are pooled; a coordinate keeps its own value only as
+    far as it differs from theirs by more than noise.
+    """
+    if moments.count < 8 or not (moments.squares > 0).any():
+        return scale
+    sd = (moments.squares / (moments.count - 1)).sqrt().clamp(min=1e-3) * scale
+    # A cold coordinate that wanders over decades moves best where the transform is logarithmic.
+    cold = sd > 0.3 * moments.mean * scale
+    raw = (sd / potential.quantum).log()
+    pooled = potential.smooth(sd / potential.quantum).log()
+    noise = 5 / math.sqrt(moments.count)
+    sd = torch.clamp(pooled, raw - noise - 0.5, raw + noise + 0.5).exp()
+    return torch.where(cold, sd.clamp(min=FLOOR), sd) * potential.quantum * FACTOR
+
+
+FLOOR, FACTOR = 0.5, 1.0

@@ -1,0 +1,1 @@
+"""Sample, resume and calibrate: chains on an executor."""

@@ -1,0 +1,125 @@
+"""The unit of work: some seconds of one chain, in this process or in another."""
+
+from __future__ import annotations
+
+import threading
+import time
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import torch
+
+from sirf_hmc.arrays import to_numpy
+from sirf_hmc.ensemble.store import BLOCK_BYTES, STATS
+from sirf_hmc.geometry import Array
+from sirf_hmc.model.measurement import Source
+from sirf_hmc.model.posterior import Posterior
+from sirf_hmc.model.priors import Prior
+from sirf_hmc.sampling.chain import ChainState, advance, begin, from_arrays, generator, to_arrays
+from sirf_hmc.workflow.executors import single_threaded
+from sirf_hmc.workflow.settings import Settings
+
+State = dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs to build the posterior. `start` is the optimiser's image, on the support."""
+
+    make_source: Callable[[], Source]
+    prior: Prior
+    support: Array
+    start: Array
+    settings: Settings
+
+    def packed(self) -> bytes:
+        return zlib.compress(cloudpickle.dumps(self), 1)
+
+
+class Block(NamedTuple):
+    state: State
+    first: int
+    rows: dict[str, Array]
+    progress: dict[str, Any]
+    seconds: float
+
+
+def kept_draws(settings: Settings, iteration: int) -> int:
+    return max(iteration - settings.warmup, 0) // settings.thin
+
+
+class Worker:
+    """Runs blocks of any chain of one job. Threads may share one if the source is thread-safe."""
+
+    def __init__(self, job: Job, posterior: Posterior) -> None:
+        self.job, self.posterior = job, posterior
+        self.stop = threading.Event()
+
+    def _begin(self, chain: int) -> ChainState:
+        settings, quantum = self.job.settings, self.posterior.quantum
+        start = self.posterior.lattice.tensor(self.job.start)
+        typical = start + quantum
+        if settings.start == "sgd":
+            # As published, every chain starts at the optimum; only the smooth boundary cannot touch zero.
+            x = torch.maximum(start, quantum * (0.01 if settings.boundary == "smooth" else 1e-9))
+        else:
+            # The optimum lies on the boundary, far from where the draws live. Noise also sets the chains apart.
+            x = typical * self.posterior.lattice.tensor(generator(settings.seed, chain, -1).gamma(2, 0.5, len(start)))
+        return begin(settings, self.posterior, x, typical)
+
+    def run(self, chain: int, arrays: State | None, draws: int, seconds: float) -> Block:
+        """Go on until the chain has `draws`, or for about `seconds`."""
+        settings, began = self.job.settings, time.monotonic()
+        device = self.posterior.quantum.device
+        state = self._begin(chain) if arrays is None else from_arrays(arrays, settings.replicas, device)
+        first, images, stats, diverged = kept_draws(settings, state.iteration), [], [], False
+        while kept_draws(settings, state.iteration) < draws:
+            state, info = advance(settings, self.posterior, chain, state)
+            diverged = state.iteration > settings.warmup and (diverged or info.diverging)
+            if kept_draws(settings, state.iteration) > first + len(images):
+                x, energy, gradient = state.points[0]
+                virial = float((x * gradient).mean(dtype=torch.float64))
+                images.append(to_numpy(x))
+                stats.append((energy, virial, info.acceptance, diverged, info.gradients, state.tunings[0].step.value))
+                diverged = False
+            full = len(images) * state.points[0].x.nbytes > BLOCK_BYTES // 4
+            # A block does not end between a divergence and the thinned draw that records it.
+            if not diverged and (full or time.monotonic() - began > seconds or self.stop.is_set()):
+                break
+        rows = {"draws": np.array(images)} if images else {}
+        rows |= {f"stats/{name}": column for name, column in zip(STATS, np.array(stats).T, strict=False)}
+        ladder = state.ladder
+        progress = {
+            "gradients": (state.warmup_gradients, state.sampling_gradients),
+            "temperatures": ladder.temperatures,
+            "round_trips": ladder.round_trips,
+            "replicas_needed": ladder.replicas_needed(),
+            **({"swap_rates": ladder.accepted / np.maximum(ladder.tried, 1)} if settings.replicas > 1 else {}),
+            "completed": first + len(images),
+        }
+        return Block(to_arrays(state), first, rows, progress, time.monotonic() - began)
+
+
+_BUILDING = threading.Lock()
+_SHARED_SOURCE = threading.Lock()
+
+
+@lru_cache(maxsize=1)
+def _remote_worker(packed: bytes) -> tuple[Worker, bool]:
+    job = cloudpickle.loads(zlib.decompress(packed))
+    source = job.make_source()
+    return Worker(job, Posterior(source, job.prior, job.support, threads=1)), source.thread_safe
+
+
+def run_remotely(packed: bytes, chain: int, arrays: State | None, draws: int, seconds: float) -> Block:
+    """`Worker.run` in another process, which builds the model once and keeps it for later blocks."""
+    with single_threaded():
+        with _BUILDING:
+            worker, thread_safe = _remote_worker(packed)
+        with threading.Lock() if thread_safe else _SHARED_SOURCE:
+            return worker.run(chain, arrays, draws, seconds)

@@ -1,0 +1,156 @@
+"""Drive the chains block by block to a number of draws or to a goal, storing each block as it comes."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from tqdm import tqdm
+
+from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.store import Store
+from sirf_hmc.ensemble.verdict import R_HAT
+from sirf_hmc.errors import InputError
+from sirf_hmc.model.measurement import Source
+from sirf_hmc.model.posterior import Posterior
+from sirf_hmc.workflow.blocks import Block, Job, State, Worker, kept_draws, run_remotely
+from sirf_hmc.workflow.executors import InlineExecutor, Resources, single_threaded
+from sirf_hmc.workflow.folder import RunFolder
+
+BLOCK_SECONDS = 2.0  # the most that a kill loses; elsewhere longer, to outweigh the transfer
+REMOTE_BLOCK_SECONDS = 5.0
+SMALL = 3000  # voxels; with fewer, threads only queue for Python's lock
+FEWEST_DRAWS = 8  # a time budget waits for these, so that there is a result
+HOPELESS = 50  # draws for each effective one, beyond which a goal is given up
+
+
+class Runner:
+    def __init__(
+        self, job: Job, source: Source, store: Store, folder: RunFolder | None, resources: Resources,
+        from_factory: bool, progress: bool,
+    ) -> None:  # fmt: skip
+        self.job, self.settings, self.store, self.folder = job, job.settings, store, folder
+        self.resources, self.progress = resources, progress
+        chains = self.settings.chains
+        self.states: list[State | None] = [folder.load_state(chain) if folder else None for chain in range(chains)]
+        on_threads = isinstance(resources.executor, ThreadPoolExecutor)
+        if on_threads and not source.thread_safe:
+            raise InputError("this operator cannot be shared by threads; give a factory and a process executor")
+        in_processes = from_factory and not source.thread_safe and min(resources.cores, chains) > 1
+        self.remote = (resources.external and not on_threads) or in_processes
+        shared = source.thread_safe and job.start.size >= SMALL
+        self.lanes = chains if resources.external else min(resources.cores, chains) if shared or self.remote else 1
+        threads = max(resources.cores // self.lanes, 1)
+        self.worker = Worker(job, Posterior(source, job.prior, job.support, threads))
+
+    @contextmanager
+    def _executor(self) -> Iterator[tuple[Executor, Callable[..., Block]]]:
+        if self.remote:
+            try:
+                packed = self.job.packed()
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"the model cannot be sent to other processes ({error}); pass a function that builds the operator"
+                ) from None
+            with self.resources.processes(self.settings.chains) as executor:
+                yield executor, partial(run_remotely, packed)
+            return
+        with single_threaded():
+            own = ThreadPoolExecutor(self.lanes) if self.lanes > 1 else InlineExecutor()
+            try:
+                yield self.resources.executor or own, self._run_here
+            finally:
+                self.worker.stop.set()
+                own.shutdown(cancel_futures=True)
+
+    def _run_here(self, *arguments: Any) -> Block:
+        with single_threaded():
+            return self.worker.run(*arguments)
+
+    def _iteration(self, chain: int) -> int:
+        state = self.states[chain]
+        return 0 if state is None else int(state["state.iteration"])
+
+    def run(self, time_budget: float | None) -> None:
+        deadline = time.monotonic() + (time_budget or math.inf)
+        chains = range(self.settings.chains)
+        bar = tqdm(
+            desc="warm-up", initial=sum(map(self._iteration, chains)), disable=not self.progress, smoothing=0.05,
+            mininterval=0.5 if sys.stderr.isatty() else 15,
+            bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left",
+        )  # fmt: skip
+        with self._executor() as (executor, task), bar:
+            while True:
+                draws = Ensemble(self.store).planned_draws
+                bar.total = len(chains) * (self.settings.warmup + draws * self.settings.thin)
+                self._fill(executor, task, draws, deadline, bar)
+                more = None if time.monotonic() > deadline else _next_size(Ensemble(self.store))
+                if more is None:
+                    return
+                resize(self.store, more)
+
+    def _fill(self, executor: Executor, task: Callable[..., Block], draws: int, deadline: float, bar: tqdm) -> None:
+        def kept(chain: int) -> int:
+            return kept_draws(self.settings, self._iteration(chain))
+
+        waiting = deque(sorted(range(self.settings.chains), key=self._iteration))
+        running: dict[Future, int] = {}
+        seconds = self.store.read("chains/seconds")
+        try:
+            while waiting or running:
+                while waiting and len(running) < self.lanes:
+                    chain, left = waiting.popleft(), deadline - time.monotonic()
+                    goal = draws if left > 0 else min(draws, FEWEST_DRAWS)
+                    if kept(chain) < goal:
+                        length = REMOTE_BLOCK_SECONDS if self.remote else BLOCK_SECONDS
+                        # Shorter blocks near the deadline leave the chains equally long.
+                        length = min(length, max(left / self.settings.chains / 2, 0.05)) if left > 0 else length
+                        running[executor.submit(task, chain, self.states[chain], goal, length)] = chain
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    chain, block = running.pop(future), future.result()
+                    before = self._iteration(chain)
+                    seconds[chain] += block.seconds
+                    # Draws go first: after a kill between the two writes, the same draws are made again.
+                    self.store.write(chain, block.first, block.rows, {"seconds": seconds[chain], **block.progress})
+                    if self.folder:
+                        self.folder.save_state(chain, block.state)
+                    self.states[chain] = block.state
+                    waiting.append(chain)
+                    bar.set_description_str("sampling" if kept(chain) else "warm-up", refresh=False)
+                    bar.update(self._iteration(chain) - before)
+        except BrokenExecutor:
+            raise OSError("a worker process died, perhaps for lack of memory; resume with fewer workers") from None
+        finally:
+            for future in running:
+                future.cancel()
+
+
+def _next_size(ensemble: Ensemble) -> int | None:
+    """How many draws each chain needs for the goal; None when it is met or out of reach.
+
+    This depends on the draws alone, so a resumed run stops where an unbroken one does.
+    """
+    goal, draws = ensemble.settings["target_ess"], ensemble.draws_per_chain
+    if goal is None:
+        return None
+    least = min(estimate.ess for estimate in ensemble.watched.values())
+    agreed = all(estimate.r_hat <= R_HAT for estimate in ensemble.watched.values())
+    if (least >= goal and agreed) or draws * ensemble.chains >= HOPELESS * max(goal, 100):
+        return None
+    return math.ceil(draws * min(max(1.1 * goal / max(least, 1), 1.2), 2))
+
+
+def resize(store: Store, draws: int, **changes: Any) -> None:
+    """Make room for `draws` in each chain, and record any changed settings."""
+    header = store.header()
+    header["settings"] |= {"draws": draws, **changes}
+    with store.reading() as h5:
+        dtype = h5["draws"].dtype
+    store.create(header, store.constants(), draws, dtype)

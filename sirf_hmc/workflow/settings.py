@@ -1,0 +1,110 @@
+"""The settings of a run: defaults, presets and checks."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from sirf_hmc.errors import InputError
+from sirf_hmc.model.measurement import LIKELIHOODS
+from sirf_hmc.sampling.boundaries import BOUNDARIES
+from sirf_hmc.sampling.chain import Recipe
+from sirf_hmc.sampling.integrators import INTEGRATORS
+
+DEFAULT_PRIOR = "log-quadratic"
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "published": {
+        "likelihood": "chi2", "prior": "flat", "start": "sgd", "boundary": "reflect", "integrator": "leapfrog",
+        "mass": "identity", "steps": (10, 20), "target_accept": 0.7, "replicas": 10, "ladder": "geometric",
+        "ladder_ratio": 1.25, "thin": 2,
+    },
+}  # fmt: skip
+CHOICES: dict[str, Collection[str]] = {
+    "likelihood": LIKELIHOODS,
+    "start": ("mlem", "sgd"),
+    "boundary": BOUNDARIES,
+    "integrator": INTEGRATORS,
+    "mass": ("tuned", "identity"),
+    "ladder": ("tuned", "geometric"),
+    "preset": PRESETS,
+}
+LOWEST = {"chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "replicas": 1, "max_gradients": 1}
+BETWEEN = {
+    "epsilon": (0, math.inf),
+    "target_accept": (0, 1),
+    "ladder_ratio": (1, math.inf),
+    "max_temperature": (1, math.inf),
+    "target_ess": (0, math.inf),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Recipe):
+    """Everything that decides a run's draws, apart from its data. docs/sampling.md explains each."""
+
+    chains: int = 4
+    draws: int = 500
+    thin: int = 1
+    likelihood: str = "poisson"
+    epsilon: float = 1.0
+    prior: str = DEFAULT_PRIOR
+    start: str = "mlem"
+    preset: str = "default"
+    target_ess: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            _check_choice(name, getattr(self, name), choices)
+        for name, lowest in LOWEST.items():
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), lowest))
+        for name, (low, high) in BETWEEN.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, number_between(name, getattr(self, name), low, high))
+        if self.steps is not None:
+            ends = tuple(self.steps) if isinstance(self.steps, tuple | list) else (self.steps,) * 2
+            if len(ends) != 2:
+                raise InputError(f"steps must be a number, or the fewest and the most, not {self.steps}")
+            fewest = whole_number("steps", ends[0], 1)
+            object.__setattr__(self, "steps", (fewest, whole_number("the most steps", ends[1], fewest)))
+        if self.max_temperature is not None and self.replicas == 1:
+            raise InputError("max_temperature needs replicas of 2 or more")
+
+    @classmethod
+    def resolve(cls, **given: Any) -> Settings:
+        """Defaults, overridden by the preset, overridden by whatever is given and is not None."""
+        known = [item.name for item in fields(cls)]
+        for name in given:
+            if name not in known:
+                close = difflib.get_close_matches(name, known, 1)
+                raise InputError(f"there is no setting '{name}'" + (f"; did you mean '{close[0]}'?" if close else ""))
+        given = {name: value for name, value in given.items() if value is not None}
+        preset = given.get("preset", "default")
+        _check_choice("preset", preset, PRESETS)
+        if "target_ess" in given and "draws" not in given:
+            # The first look at the goal comes once it could have been met.
+            goal = number_between("target_ess", given["target_ess"], 0, math.inf)
+            given["draws"] = max(math.ceil(goal / whole_number("chains", given.get("chains", cls.chains), 1)), 100)
+        return cls(**PRESETS[preset] | given)
+
+
+def _check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def whole_number(name: str, value: Any, lowest: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < lowest:
+        raise InputError(f"{name} must be a whole number, {lowest} or more, not {value!r}")
+    return int(value)
+
+
+def number_between(name: str, value: Any, low: float, high: float) -> float:
+    if not isinstance(value, Real) or not low < float(value) < high:
+        limits = f"above {low}" if high == math.inf else f"between {low} and {high}"
+        raise InputError(f"{name} must be a number {limits}, not {value!r}")
+    return float(value)
