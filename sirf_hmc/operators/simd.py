@@ -50,6 +50,16 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """array.ravel()[index], without Numba's handling of negative indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, context.get_data_type(array.dtype)))
+
+    return array.dtype(array, types.int64), emit
+
+
+@intrinsic
 def load_factors(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         codes = builder.load(_address(context, builder, signature, args, _SHORTS), align=2)

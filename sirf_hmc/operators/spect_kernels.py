@@ -13,20 +13,22 @@ import numpy as np
 from numba import njit
 
 from sirf_hmc.geometry import Array
-from sirf_hmc.operators.simd import FACTOR_BIAS, FACTOR_SHIFT, WIDTH, load, load_factors, mul, mul_add, splat, store
+from sirf_hmc.operators.simd import FACTOR_BIAS, FACTOR_SHIFT, WIDTH, item, load, load_factors, mul, mul_add, splat, store
 
 kernel = njit(cache=True, nogil=True, error_model="numpy")
+UNSEEN = -(2**31)
 
 
 class Tables(NamedTuple):
     """A plane is (bin, z), flat, with an empty line of z before and after its bins."""
 
     starts: Array  # (columns + 1,) where each column begins in the packed image
-    targets: Array  # (views, columns) index of the column's first tap in the planes; -1 if unseen
-    weights: Array  # (views, columns, 3) first tap, last tap, share of the farther plane
+    targets: Array  # (views, columns) index of the column's first tap in the planes, or UNSEEN
+    weights: Array  # (views, columns, 6) three taps in the nearer plane, then three in the farther
     factors: Array  # (views · packed size,) encoded attenuation; empty for none
     views: Array  # (views, 5) planes, bins in a plane, first real bin, real bins, output offset
     walls: Array  # (line,) ones, with a zero that stops blur from wrapping into the next bin
+    origin: int  # where the first plane begins, placed so that the columns fall on cache lines
     plane: int
     first_row: int
     rows: int
@@ -55,96 +57,116 @@ def _blur(planes: Array, source: int, target: int, bins: int, t: Tables, add: bo
             before, here = here, after
 
 
-@kernel
+@njit(inline="always")
 def _clear(planes: Array, start: int, size: int) -> None:
     for at in range(start, start + size, WIDTH):
         store(planes, at, splat(0.0))
 
 
+@njit(inline="always")
+def _taps(weights: Array, at: int) -> tuple:
+    return splat(item(weights, at)), splat(item(weights, at + 1)), splat(item(weights, at + 2))
+
+
 @kernel
 def project(packed: Array, out: Array, planes: Array, t: Tables, first: int, stop: int) -> None:
     line, plane, starts, factors = t.walls.size, t.plane, t.starts, t.factors
-    targets, weights, attenuated = t.targets, t.weights, factors.size > 0
+    targets, weights, attenuated, columns = t.targets, t.weights, factors.size > 0, starts.size - 1
     for view in range(first, stop):
         count, bins, first_bin, real_bins, offset = t.views[view]
         for k in range(count):
-            _clear(planes, k * plane, (bins + 2) * line)
-        for column in range(starts.size - 1):
-            at = np.int64(targets[view, column])
-            if at < 0:
+            _clear(planes, t.origin + k * plane, (bins + 2) * line)
+        for column in range(columns):
+            entry = view * columns + column
+            at = np.int64(item(targets, entry))
+            if at == UNSEEN:
                 continue
-            w0, w2, far = weights[view, column, 0], weights[view, column, 1], weights[view, column, 2]
-            a, b, c = splat(w0), splat(max(np.float32(1) - w0 - w2, np.float32(0))), splat(w2)
-            for voxel in range(starts[column], starts[column + 1], WIDTH):
+            a, b, c = _taps(weights, 6 * entry)
+            d, e, f = _taps(weights, 6 * entry + 3)
+            voxel, end = item(starts, column), item(starts, column + 1)
+            while voxel < end:
                 value = load(packed, voxel)
                 if attenuated:
                     value = mul(value, load_factors(factors, view * packed.size + voxel))
-                if count > 1:
-                    part, behind = mul(value, splat(far)), at + plane
-                    store(planes, behind, mul_add(a, part, load(planes, behind)))
-                    store(planes, behind + line, mul_add(b, part, load(planes, behind + line)))
-                    store(planes, behind + 2 * line, mul_add(c, part, load(planes, behind + 2 * line)))
-                    value = mul(value, splat(np.float32(1) - far))
                 store(planes, at, mul_add(a, value, load(planes, at)))
                 store(planes, at + line, mul_add(b, value, load(planes, at + line)))
                 store(planes, at + 2 * line, mul_add(c, value, load(planes, at + 2 * line)))
+                if count > 1:
+                    behind = at + plane
+                    store(planes, behind, mul_add(d, value, load(planes, behind)))
+                    store(planes, behind + line, mul_add(e, value, load(planes, behind + line)))
+                    store(planes, behind + 2 * line, mul_add(f, value, load(planes, behind + 2 * line)))
                 at += WIDTH
+                voxel += WIDTH
         for k in range(count - 1, 0, -1):
-            _blur(planes, k * plane, (k - 1) * plane, bins, t, True)
+            _blur(planes, t.origin + k * plane, t.origin + (k - 1) * plane, bins, t, True)
         for n in range(real_bins):
-            _copy(planes, (first_bin + n + 1) * line + t.first_row, out, offset + n * t.rows, t.rows)
+            _copy(planes, t.origin + (first_bin + n + 1) * line + t.first_row, out, offset + n * t.rows, t.rows)
 
 
 @kernel
 def back_project(data: Array, packed: Array, planes: Array, t: Tables, first: int, stop: int) -> None:
     """Overwrite `packed` with the back-projection of views `first` to `stop - 1`."""
     line, plane, starts, factors = t.walls.size, t.plane, t.starts, t.factors
-    targets, weights, attenuated = t.targets, t.weights, factors.size > 0
+    targets, weights, attenuated, columns = t.targets, t.weights, factors.size > 0, starts.size - 1
     _clear(packed, 0, packed.size)
     for view in range(first, stop):
         count, bins, first_bin, real_bins, offset = t.views[view]
-        _clear(planes, 0, (bins + 2) * line)
+        _clear(planes, t.origin, (bins + 2) * line)
         for n in range(real_bins):
-            _copy(data, offset + n * t.rows, planes, (first_bin + n + 1) * line + t.first_row, t.rows)
+            _copy(data, offset + n * t.rows, planes, t.origin + (first_bin + n + 1) * line + t.first_row, t.rows)
         for k in range(1, count):
-            _clear(planes, k * plane, line)
-            _clear(planes, k * plane + (bins + 1) * line, line)
-            _blur(planes, (k - 1) * plane, k * plane, bins, t, False)
-        for column in range(starts.size - 1):
-            at = np.int64(targets[view, column])
-            if at < 0:
+            base = t.origin + k * plane
+            _clear(planes, base, line)
+            _clear(planes, base + (bins + 1) * line, line)
+            _blur(planes, base - plane, base, bins, t, False)
+        for column in range(columns):
+            entry = view * columns + column
+            at = np.int64(item(targets, entry))
+            if at == UNSEEN:
                 continue
-            w0, w2, far = weights[view, column, 0], weights[view, column, 1], weights[view, column, 2]
-            a, b, c = splat(w0), splat(max(np.float32(1) - w0 - w2, np.float32(0))), splat(w2)
-            for voxel in range(starts[column], starts[column + 1], WIDTH):
+            a, b, c = _taps(weights, 6 * entry)
+            d, e, f = _taps(weights, 6 * entry + 3)
+            voxel, end = item(starts, column), item(starts, column + 1)
+            while voxel < end:
                 value = mul_add(b, load(planes, at + line), mul(a, load(planes, at)))
                 value = mul_add(c, load(planes, at + 2 * line), value)
                 if count > 1:
                     behind = at + plane
-                    part = mul_add(b, load(planes, behind + line), mul(a, load(planes, behind)))
-                    part = mul_add(c, load(planes, behind + 2 * line), part)
-                    value = mul_add(splat(far), part, mul(splat(np.float32(1) - far), value))
+                    value = mul_add(e, load(planes, behind + line), mul_add(d, load(planes, behind), value))
+                    value = mul_add(f, load(planes, behind + 2 * line), value)
                 factor = load_factors(factors, view * packed.size + voxel) if attenuated else splat(1.0)
                 store(packed, voxel, mul_add(value, factor, load(packed, voxel)))
                 at += WIDTH
+                voxel += WIDTH
 
 
-@kernel
+@njit(inline="always")
 def _copy(source: Array, start: int, target: Array, at: int, size: int) -> None:
     if size < WIDTH:
         for i in range(size):
             target[at + i] = source[start + i]
-        return
-    for i in range(0, size - WIDTH, WIDTH):
-        store(target, at + i, load(source, start + i))
-    store(target, at + size - WIDTH, load(source, start + size - WIDTH))
+    else:
+        for i in range(0, size, WIDTH):
+            j = min(i, size - WIDTH)
+            store(target, at + j, load(source, start + j))
 
 
 @kernel
 def scatter(values: Array, slots: Array, out: Array) -> None:
-    out[:] = 0
     for i in range(slots.size):
         out[slots[i]] = values[i]
+
+
+@kernel
+def gather(parts: Array, slots: Array, out: Array) -> None:
+    """Sum the rows of `parts` in order, into the first, and read that at `slots`."""
+    size = parts.shape[1]
+    for row in range(1, parts.shape[0]):
+        for at in range(0, size, WIDTH):
+            store(parts, at, mul_add(splat(1.0), load(parts, row * size + at), load(parts, at)))
+    for i in range(slots.size):
+        out[i] = item(parts, slots[i])
 
 
 @kernel
@@ -196,6 +218,6 @@ def attenuate(
         sample[:] = 0
         _add_bilinear(paths, (y * sin - x * cos) / step + middle, depth_index, 1.0, sample)
         for slot in range(starts[column], starts[column + 1]):
-            z = columns[column, 2] + slot - starts[column]
+            z = min(max(columns[column, 2] + slot - starts[column], 0), nz - 1)
             factor[z] = np.exp(-min(sample[z], np.float32(21)))
             codes[slot] = (bits[z] - FACTOR_BIAS + (1 << (FACTOR_SHIFT - 1))) >> FACTOR_SHIFT

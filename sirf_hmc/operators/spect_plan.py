@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -52,35 +54,39 @@ class SPECTPlan:
         walls[-1] = 0
 
         filled = support[:, ys, xs]
-        tops = (filled.argmax(axis=0) - z0) // WIDTH * WIDTH
-        ends = _whole(geometry.rows - filled[::-1].argmax(axis=0) - z0)
+        tops, ends, phase = _spans(filled.argmax(axis=0) - z0, geometry.rows - filled[::-1].argmax(axis=0) - z0)
+        origin = 2 * WIDTH - phase
         starts = np.concatenate([[0], np.cumsum(ends - tops)])
         voxel_rows, voxel_columns = np.nonzero(filled)
         self._slots = (starts[voxel_columns] + voxel_rows - z0 - tops[voxel_columns]).astype(np.uint32)
 
         plane = (_detector_span(y, x, geometry) + 2 * bin_margin + 2) * line
         targets = np.empty((angles.size, ys.size), np.int32)
-        weights = np.empty((angles.size, ys.size, 3), np.float32)
+        weights = np.empty((angles.size, ys.size, 6), np.float32)
         views = np.zeros((angles.size, 5), np.int64)
         bins, offset = [], 0
         for view, (angle, radius) in enumerate(zip(angles, radii, strict=True)):
-            first, weights[view, :, 0], weights[view, :, 1] = _footprints(y, x, angle, grid, geometry)
+            first, before, after = _footprints(y, x, angle, grid, geometry)
             distance = radius - x * np.sin(angle) - y * np.cos(angle)
             # A voxel behind the collimator's face is not seen, as in SPECTUB.
             seen = (distance > 0) & (first + 2 >= -bin_margin) & (first < geometry.bins + bin_margin)
-            level, weights[view, :, 2] = np.divmod((sigma0 + slope * distance) ** 2 / step_variance, 1)
+            level, far = np.divmod((sigma0 + slope * distance) ** 2 / step_variance, 1)
+            taps = np.array([before, np.maximum(1 - before - after, 0), after])
+            weights[view] = np.concatenate([taps * (1 - far), taps * far]).T
             low, high = 0, 0
             if seen.any():
                 low = max(first[seen].min() - bin_margin, -bin_margin - 2)
                 high = min(first[seen].max() + 3 + bin_margin, geometry.bins + bin_margin + 2)
             real = np.arange(max(low, 0), min(high, geometry.bins))
-            targets[view] = np.where(seen, level * plane + (first - low + 1) * line + tops, -1)
+            targets[view] = np.where(seen, origin + level * plane + (first - low + 1) * line + tops, kernels.UNSEEN)
             count = int(level[seen].max(initial=0)) + 1 + (passes > 0)
             views[view] = count, high - low, max(-low, 0), real.size, offset
             bins.append(((view * geometry.rows + rows) * geometry.bins + real[:, None]).ravel())
             offset += bins[-1].size
         self.bins = np.concatenate(bins)
-        self._scratch = int(views[:, 0].max()) * plane
+        # A column's empty lanes may overhang the planes by less than one vector.
+        self._plane_size = int(views[:, 0].max()) * plane + 3 * WIDTH
+        self._local = threading.local()
 
         factors = np.empty(0, np.uint16)
         if mu is not None and mu.any():
@@ -88,7 +94,7 @@ class SPECTPlan:
             factors = self._attenuation(mu, grid, geometry, z0, line, columns, starts)
         blurs = (step_variance / (2 * size**2) for size in (geometry.bin_size, geometry.row_size))
         self._tables = kernels.Tables(
-            starts, targets, weights, factors, views, walls, plane, int(rows[0] - z0), rows.size, *blurs
+            starts, targets, weights, factors, views, walls, origin, plane, int(rows[0] - z0), rows.size, *blurs
         )
         self._groups = [(first, min(first + GROUP, angles.size)) for first in range(0, angles.size, GROUP)]
 
@@ -107,46 +113,51 @@ class SPECTPlan:
             angle, radius = math.radians(geometry.angles[view]), geometry.radii[view]
             kernels.attenuate(per_mm, dy, dx, reach, angle, radius, columns, starts, codes[view])
 
-        list(_map(fill, range(len(codes)), self.threads or torch.get_num_threads()))
+        with ThreadPoolExecutor(self.threads or torch.get_num_threads()) as pool:
+            list(pool.map(fill, range(len(codes))))
         return codes.ravel()
 
     def _workers(self) -> int:
         # Starting threads costs more than it gains on a small problem.
         work = int(self._tables.starts[-1]) * len(self._tables.views)
-        return 1 if work < 4e6 else self.threads or torch.get_num_threads()
+        return 1 if work < 4e6 else min(self.threads or torch.get_num_threads(), len(self._groups))
+
+    def _buffer(self, name: str, *shape: int) -> Array:
+        """Work space that each thread keeps, as fresh pages cost as much as the arithmetic."""
+        if not hasattr(self._local, name):
+            # Torch aligns its memory to cache lines, which NumPy does not.
+            setattr(self._local, name, torch.zeros(shape, dtype=torch.float32, device="cpu").numpy())
+        return getattr(self._local, name)
+
+    def _run(self, kernel: Callable, source: Array, targets: Iterable[Array]) -> None:
+        """Each thread takes groups of views until none is left."""
+        tasks, workers = iter(list(zip(targets, self._groups, strict=False))), self._workers()
+
+        def work(planes: Array) -> None:
+            for target, views in tasks:
+                kernel(source, target, planes, self._tables, *views)
+
+        spaces = [self._buffer(f"planes{index}", self._plane_size) for index in range(workers)]
+        if workers == 1:
+            work(spaces[0])
+            return
+        with ThreadPoolExecutor(workers - 1) as pool:
+            others = pool.map(work, spaces[1:])
+            work(spaces[0])
+            list(others)
 
     def forward(self, x: Tensor) -> Tensor:
-        packed, out = _aligned(int(self._tables.starts[-1])), _aligned(self.bins.size)
+        packed, out = self._buffer("packed", int(self._tables.starts[-1])), np.empty(self.bins.size, np.float32)
         kernels.scatter(_flat(x, self._slots.size), self._slots, packed)
-
-        def run(views: tuple[int, int]) -> None:
-            kernels.project(packed, out, _aligned(self._scratch), self._tables, *views)
-
-        workers = self._workers()
-        list(_map(run, self._groups if workers > 1 else [(0, len(self._tables.views))], workers))
+        self._run(kernels.project, packed, itertools.repeat(out))
         return torch.from_numpy(out)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        data = _flat(y, self.bins.size)
-
-        def run(views: tuple[int, int]) -> Array:
-            packed = _aligned(int(self._tables.starts[-1]))
-            kernels.back_project(data, packed, _aligned(self._scratch), self._tables, *views)
-            return packed
-
-        parts = iter(_map(run, self._groups, self._workers()))
-        total = next(parts)
-        for part in parts:
-            total += part
-        return torch.from_numpy(total.take(self._slots))
-
-
-def _map(function: Callable, items: Iterable, workers: int) -> Iterable:
-    if workers == 1:
-        yield from map(function, items)
-    else:
-        with ThreadPoolExecutor(workers) as pool:
-            yield from pool.map(function, items)
+        parts = self._buffer("parts", len(self._groups), int(self._tables.starts[-1]))
+        out = np.empty(self._slots.size, np.float32)
+        self._run(kernels.back_project, _flat(y, self.bins.size), parts)
+        kernels.gather(parts, self._slots, out)
+        return torch.from_numpy(out)
 
 
 def _flat(values: Tensor, size: int) -> Array:
@@ -154,9 +165,10 @@ def _flat(values: Tensor, size: int) -> Array:
     return np.ascontiguousarray(values.numpy(), np.float32).reshape(size)
 
 
-def _aligned(size: int) -> Array:
-    """Torch aligns its memory to cache lines, which NumPy does not."""
-    return torch.empty(size, dtype=torch.float32, device="cpu").numpy()
+def _spans(tops: Array, ends: Array) -> tuple[Array, Array, int]:
+    """Widen each column to whole vectors, at the phase along z that wastes the fewest lanes."""
+    options = [((tops - p) // WIDTH * WIDTH + p, _whole(ends - p) + p, p) for p in range(WIDTH)]
+    return min(options, key=lambda option: (option[1] - option[0]).sum())
 
 
 def _whole(length: Array) -> Array:
