@@ -1,0 +1,73 @@
+"""An estimate that carries every reason to doubt it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.series import Estimate
+from sirf_hmc.ensemble.verdict import unmixed
+from sirf_hmc.geometry import Array
+
+CONDITIONAL = (
+    "Intervals are conditional on the forward model and the prior. They cover counting noise, not errors in "
+    "attenuation, scatter, resolution, motion or the drawing of a region."
+)
+
+
+def run_flag(ensemble: Ensemble) -> str:
+    """What every output of an untrustworthy run must say; empty for a sound one."""
+    if not ensemble.exact:
+        return "INEXACT, NOT CONVERGED"
+    return "" if ensemble.converged else "NOT CONVERGED"
+
+
+@dataclass(frozen=True)
+class Answer(Estimate):
+    """`flag` is empty only if the run and this quantity both converged. `cautions` are whole sentences."""
+
+    name: str = ""
+    flag: str = ""
+    cautions: tuple[str, ...] = ()
+
+    @classmethod
+    def judged(
+        cls, ensemble: Ensemble, name: str, values: Array, level: float = 0.95, cautions: Iterable[str] = ()
+    ) -> Answer:
+        estimate, flag, cautions = Estimate.of(values, level), run_flag(ensemble), list(cautions)
+        if math.isnan(estimate.mean):
+            flag = f"{flag}, NO VALUE" if flag else "NO VALUE"
+            cautions = cautions or [f'"{name}" is not finite in every draw.']
+        elif ensemble.draws_per_chain >= 8 and (reasons := list(unmixed({name: estimate}))):
+            flag, cautions = flag or "NOT CONVERGED", reasons + cautions
+        return cls(**vars(estimate), name=name, flag=flag, cautions=tuple(cautions))
+
+    @property
+    def converged(self) -> bool:
+        return not self.flag
+
+    def probability_above(self, threshold: float) -> float:
+        return math.nan if math.isnan(self.mean) else super().probability_above(threshold)
+
+    def probability_error(self, threshold: float) -> float:
+        """The Monte Carlo error of `probability_above`. It is not 0 just because no draw crossed."""
+        effective = min(self.ess, self.ess_tail, self.values.size)
+        if not effective > 0:
+            return math.inf
+        crossings = Estimate.of(self.values > threshold)
+        effective = crossings.ess or effective
+        share = (crossings.mean * effective + 1) / (effective + 2)
+        return float(np.sqrt(share * (1 - share) / effective))
+
+    def as_dict(self) -> dict[str, Any]:
+        numbers = Estimate(**{item.name: getattr(self, item.name) for item in fields(Estimate)}).as_dict()
+        return {**numbers, "converged": self.converged, "flag": self.flag, "cautions": list(self.cautions)}
+
+    def __str__(self) -> str:
+        figures = "" if math.isnan(self.mean) else super().__str__()
+        return " ".join(filter(None, [figures, self.flag and f"[{self.flag}]", *self.cautions]))

@@ -1,0 +1,137 @@
+"""Region means, totals, ratios and any function of a draw, each streamed over the ensemble.
+
+A region is a name of the run's (or one added to it), a mask, a `Sphere`, a `Box` or a `Margin`.
+Ratios are formed draw by draw, so they allow for the correlation between their regions.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sirf_hmc.analysis.added import all_regions
+from sirf_hmc.analysis.answer import Answer
+from sirf_hmc.analysis.formulas import FORMULAS, Quantity
+from sirf_hmc.analysis.regions import as_voxels
+from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array
+
+STEADY_DIVISOR = 0.3  # sd over mean; beyond it a ratio's tail is too heavy for its mean and sd to settle
+
+
+def region_mean(ensemble: Ensemble, region: Any, *, weighted: bool = False, level: float = 0.95) -> Answer:
+    """The mean voxel value. `weighted` weights voxels by 1 / variance, as the paper does; that favours cold ones."""
+    return _one(ensemble, "mean", [region], level, weighted)
+
+
+def region_total(ensemble: Ensemble, region: Any, *, level: float = 0.95) -> Answer:
+    """The sum of the voxel values."""
+    return _one(ensemble, "total", [region], level)
+
+
+def ratio(ensemble: Ensemble, a: Any, b: Any, *, weighted: bool = False, level: float = 0.95) -> Answer:
+    """The mean of `a` over the mean of `b`."""
+    return _one(ensemble, "ratio", [a, b], level, weighted)
+
+
+def binding_ratio(ensemble: Ensemble, target: Any, reference: Any, *, level: float = 0.95) -> Answer:
+    """The specific binding ratio, (target - reference) / reference."""
+    return _one(ensemble, "binding_ratio", [target, reference], level)
+
+
+def asymmetry(ensemble: Ensemble, left: Any, right: Any, *, level: float = 0.95) -> Answer:
+    """(left - right) over the average of the two means."""
+    return _one(ensemble, "asymmetry", [left, right], level)
+
+
+def density(ensemble: Ensemble, region: Any, mask: Any = None, *, level: float = 0.95) -> Answer:
+    """The region's mean over the mean in `mask`, by default the support."""
+    return _one(ensemble, "density", [region], level) if mask is None else ratio(ensemble, region, mask, level=level)
+
+
+def estimate(ensemble: Ensemble, function: Callable[[Array], Any], *, level: float = 0.95) -> Answer:
+    """Any number computed from a draw's image."""
+
+    def number(image: Array) -> float:
+        value = np.asarray(function(image))
+        if value.size != 1 or value.dtype.kind not in "buif":
+            raise InputError("the function must return one number for each image; for arrays, use ensemble.map")
+        return float(value.item())
+
+    return Answer.judged(ensemble, getattr(function, "__name__", "function"), ensemble.map(number), level)
+
+
+def correlations(answers: Sequence[Answer]) -> Array:
+    """The posterior correlation matrix; NaN for an answer that has no value or never moves."""
+    with np.errstate(all="ignore"):
+        centred = np.array([answer.values.ravel() - answer.mean for answer in answers])
+        unit = centred / np.linalg.norm(centred, axis=-1, keepdims=True)
+    return unit @ unit.T
+
+
+def evaluate(
+    ensemble: Ensemble, quantities: Sequence[Quantity], regions: Regions | None = None, *, weighted: bool = False,
+    level: float = 0.95,
+) -> list[Answer]:  # fmt: skip
+    """Many quantities in one pass. `regions` (flat indices by name) default to the run's, added ones included."""
+    regions = all_regions(ensemble) if regions is None else regions
+    used = {name: _look_up(regions, name) for quantity in quantities for name in quantity.regions}
+    if any(quantity.kind == "density" for quantity in quantities):
+        used[""] = np.flatnonzero(ensemble.support)  # no region has an empty name
+    means = _weighted_means(ensemble, used) if weighted else ensemble.region_means(used)
+    outside = {name: 1 - float(ensemble.support.flat[voxels].mean()) for name, voxels in used.items()}
+    answers = []
+    for quantity in quantities:
+        names = (*quantity.regions, "") if quantity.kind == "density" else quantity.regions
+        series = [means[name] * (math.nan if outside[name] == 1 else 1) for name in names]
+        with np.errstate(all="ignore"):
+            values = FORMULAS[quantity.kind].value(used[names[0]].size, *series)
+        answers.append(Answer.judged(ensemble, quantity.name, values, level, _cautions(quantity, outside, series[-1])))
+    return answers
+
+
+def voxels_of(ensemble: Ensemble, region: Any) -> Array:
+    if isinstance(region, str | int):
+        return _look_up(all_regions(ensemble), str(region))
+    return as_voxels(region, ensemble.image_shape, ensemble.grid)
+
+
+def _look_up(regions: Mapping[str, Array], name: str) -> Array:
+    if name not in regions:
+        known = ", ".join(f'"{other}"' for other in list(regions)[:20]) or "none"
+        raise InputError(f"there is no region {name!r}; the run has {known}")
+    return regions[name]
+
+
+def _one(ensemble: Ensemble, kind: str, regions: list[Any], level: float, weighted: bool = False) -> Answer:
+    stand_ins = ["region"] if len(regions) == 1 else ["first region", "second region"]
+    names = [str(r) if isinstance(r, str | int) else other for r, other in zip(regions, stand_ins, strict=True)]
+    found = {name: voxels_of(ensemble, region) for name, region in zip(names, regions, strict=True)}
+    return evaluate(ensemble, [Quantity(kind, tuple(names))], found, weighted=weighted, level=level)[0]
+
+
+def _weighted_means(ensemble: Ensemble, regions: Regions) -> dict[str, Array]:
+    """Weights are 1 / (variance + ε). Voxels outside the support have no variance, and are left out."""
+    variance = ensemble.sd()[ensemble.support] ** 2
+    weights = 1 / (variance + (1e-9 * variance.mean() or 1.0))
+    columns = [np.flatnonzero(np.isin(np.flatnonzero(ensemble.support), voxels)) for voxels in regions.values()]
+    shares = [(index, weights[index] / (weights[index].sum() or 1.0)) for index in columns]
+    values = np.hstack([[block[:, index] @ share for index, share in shares] for _, block in ensemble.blocks()])
+    return dict(zip(regions, values.reshape(len(regions), ensemble.chains, -1), strict=True))
+
+
+def _cautions(quantity: Quantity, outside: dict[str, float], divisor: Array) -> Iterator[str]:
+    for name in quantity.regions:
+        if outside[name] == 1:
+            yield f'Region "{name}" is wholly outside the support, so nothing was estimated there.'
+        elif outside[name] > 0:
+            yield (
+                f'{min(math.ceil(100 * outside[name]), 99)}% of region "{name}" is outside the support, where voxels '
+                "are held at 0 with no uncertainty."
+            )
+    if FORMULAS[quantity.kind].divides and divisor.std() > STEADY_DIVISOR * divisor.mean():
+        yield f'"{quantity.regions[1]}" is poorly known, so a ratio to it is skewed: quote the interval, not the sd.'
