@@ -38,11 +38,11 @@ def surroundings(ensemble: Ensemble, voxels: Array, beyond: float, smooth: Array
 
 
 def edge_warnings(ensemble: Ensemble, regions: Regions) -> dict[str, str]:
-    """A sentence for each region that stands out from its surroundings, when the voxels next to it do too."""
+    """A sentence for each region that stands out from its surroundings, when the voxels along its edge do too."""
     step, smooth = voxel_size(ensemble)[1], ndimage.gaussian_filter(ensemble.mean(), 1.0)
     parts = {}
     for name, voxels in regions.items():
-        zones = voxels, shell(ensemble, voxels, 0, step), surroundings(ensemble, voxels, 2 * step, smooth)
+        zones = voxels, _edge(ensemble, voxels), surroundings(ensemble, voxels, 2 * step, smooth)
         if all(ensemble.support.flat[zone].any() for zone in zones):
             parts[name] = zones
     if not parts:
@@ -62,3 +62,12 @@ def edge_warnings(ensemble: Ensemble, regions: Regions) -> dict[str, str]:
                 "than its interval allows: add a margin."
             )
     return found
+
+
+def _edge(ensemble: Ensemble, voxels: Array) -> Array:
+    """The layers on both sides of a region's edge: one alone is too noisy to show a spill that matters."""
+    spacing, step = voxel_size(ensemble)
+    outer = shell(ensemble, voxels, 0, step)
+    if not outer.size:
+        return outer
+    return np.union1d(outer, np.intersect1d(voxels, grown(outer, step, ensemble.image_shape, spacing)))

@@ -1,0 +1,44 @@
+"""The model checks that every report shows, on as many draws as a small share of the run's cost buys."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from sirf_hmc.analysis.answer import run_flag
+from sirf_hmc.analysis.cache import cached
+from sirf_hmc.analysis.fit import Predictive, predictive_check
+from sirf_hmc.analysis.variance import DataVisible, backprojected_chi2, data_visible, residual_backprojection
+from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.geometry import Array
+
+GRADIENTS_PER_DRAW_CHECKED = 150  # checking one draw costs under two gradients
+FEWEST, MOST = 16, 128
+
+
+class Checks(NamedTuple):
+    predictive: Predictive
+    data_visible: DataVisible
+    residual: Array
+    chi2_map: Array
+
+
+def model_checks(ensemble: Ensemble) -> Checks:
+    counts, flag = ensemble.counts, run_flag(ensemble)
+
+    def compute() -> dict[str, Any]:
+        draws = min(max(sum(ensemble.gradients.values()) // GRADIENTS_PER_DRAW_CHECKED, FEWEST), MOST)
+        check, visible = predictive_check(ensemble, draws=draws), data_visible(ensemble, draws=draws, probes=FEWEST)
+        return {
+            **{f"predictive {name}": getattr(check, name) for name in Predictive._fields[1:-1]},
+            **{f"visible {name}": getattr(visible, name) for name in DataVisible._fields[:-1]},
+            "residual": residual_backprojection(ensemble).image,
+            "chi2_map": backprojected_chi2(ensemble),
+        }
+
+    values = cached(ensemble, "checks", compute)
+
+    def group(prefix: str) -> dict[str, Any]:
+        return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
+
+    check = Predictive(counts=counts, flag=flag, **group("predictive "))
+    return Checks(check, DataVisible(flag=flag, **group("visible ")), values["residual"], values["chi2_map"])

@@ -1,0 +1,174 @@
+"""report.html: one file that needs nothing else, and names no path or patient."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from sirf_hmc.analysis.added import Added
+from sirf_hmc.analysis.answer import CONDITIONAL
+from sirf_hmc.analysis.checks import model_checks
+from sirf_hmc.analysis.fit import fit_statement
+from sirf_hmc.analysis.quantities import correlations
+from sirf_hmc.analysis.regions import as_mask
+from sirf_hmc.analysis.score import predictive_score
+from sirf_hmc.analysis.sweeps import margin_sweep
+from sirf_hmc.analysis.table import Table, region_table
+from sirf_hmc.analysis.variance import CANNOT_RANK
+from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.errors import InputError, log, shape_text
+from sirf_hmc.io.files import check_free, write_files
+from sirf_hmc.report import figures, text
+from sirf_hmc.report.planes import COLOURS, Display
+from sirf_hmc.report.tables import csv_bytes, write_tables, writing
+from sirf_hmc.report.viewer import viewer_data
+from sirf_hmc.workflow.folder import RunFolder
+
+MOST_PANELS, MOST_SWEEPS = 12, 3
+
+
+def write_report(
+    ensemble: Ensemble, path: str | Path | None = None, *, overwrite: bool = False, folder: RunFolder | None = None
+) -> Path:
+    """Write report.html, regions.csv and summary.json in the run's folder; or only the page, at `path`.
+
+    A part that cannot be made is replaced by the reason. A caller that holds the run's lock passes its `folder`.
+    """
+    if path is not None:
+        if Path(path).suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"the report's name must end in .html, and {path} does not")
+        check_free([Path(path)], overwrite)
+        write_files({Path(path): _page(ensemble, *_table(ensemble))}, overwrite)
+        return Path(path)
+    with writing(ensemble, folder) as held:
+        table, trouble = _table(ensemble)
+        write_tables(ensemble, table, folder=held)
+        write_files({held.path / "report.html": _page(ensemble, table, trouble)}, overwrite=True)
+        if ensemble.header["operator"]["kind"] == "other":
+            # The file cannot rebuild this operator, so now is the last chance to make the run comparable.
+            _attempt(lambda: {"score": predictive_score(ensemble)})
+    return held.path / "report.html"
+
+
+def _table(ensemble: Ensemble) -> tuple[Table, str]:
+    try:
+        added, trouble = Added.read(ensemble), ""
+    except InputError as error:
+        added, trouble = Added(), f"Added regions are left out: {error}."
+        log.warning("%s", trouble)
+    return region_table(ensemble, added), trouble
+
+
+def _page(ensemble: Ensemble, table: Table, trouble: str) -> bytes:
+    answers = [row.answer for row in table.rows]
+    headings, cells = text.columns(table)
+    display = Display(ensemble, table.regions)
+    parts: dict[str, Callable[[], dict[str, Any]]] = {
+        "images": lambda: _images(ensemble, display),
+        "spread": lambda: _spread(table),
+        "margins": lambda: _margins(ensemble, table),
+        "fit": lambda: _fit(ensemble, display),
+        "mixing": lambda: {"figure": _svg(figures.convergence, ensemble, answers)},
+    }
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("sirf_hmc", "report"), autoescape=True, undefined=jinja2.StrictUndefined,
+        trim_blocks=True, lstrip_blocks=True,
+    )  # fmt: skip
+    page = environment.get_template("report.html").render(
+        table=table, headings=headings, rows=list(zip(table.rows, cells, strict=True)), notes=text.cautions(table),
+        doubtful=[answer.name for answer in answers if answer.flag], trouble=trouble, conditional=CONDITIONAL,
+        colours={name: COLOURS[number % len(COLOURS)] for number, name in enumerate(table.regions)},
+        csv=_address("text/csv", csv_bytes(table)), summary=ensemble.summary(), model=_model(ensemble),
+        **{name: _attempt(part) for name, part in parts.items()},
+    )  # fmt: skip
+    return page.encode(errors="replace")
+
+
+def _attempt(part: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """Hours of sampling must not end in a traceback over one figure."""
+    try:
+        return {"missing": "", **part()}
+    except InputError as error:
+        return {"missing": f"Not available: {error}."}
+    except Exception as error:
+        log.warning("part of the report failed (%s: %s)", type(error).__name__, error)
+        return {"missing": f"This part failed ({type(error).__name__})."}  # The message might hold a path.
+
+
+def _images(ensemble: Ensemble, display: Display) -> dict[str, Any]:
+    if not display.planes:
+        return {"viewer": None, "figure": _svg(figures.images, ensemble, None, display)}
+    return {"viewer": viewer_data(ensemble, display), "oriented": display.oriented, "in_mm": display.in_mm}
+
+
+def _spread(table: Table) -> dict[str, Any]:
+    # When not all fit, those that were asked for by name come before plain means.
+    rows = sorted(table.rows, key=lambda row: row.quantity.kind == "mean" and len(table.rows) > MOST_PANELS)
+    answers = [row.answer for row in rows[:MOST_PANELS]]
+    means = [row.answer for row in table.rows if row.quantity.kind == "mean"][:MOST_PANELS]
+    return {
+        "figure": answers and _svg(figures.region_histograms, answers),
+        "left_out": len(rows) - len(answers),
+        "names": [answer.name for answer in means],
+        "correlations": [[text.rounded(value, 0.1) for value in row] for row in correlations(means)] if means else [],
+    }
+
+
+def _margins(ensemble: Ensemble, table: Table) -> dict[str, Any]:
+    sweeps = {}
+    for name in table.cut[:MOST_SWEEPS]:
+        with suppress(InputError):  # The support may end too soon to hold a margin.
+            sweeps[name] = margin_sweep(ensemble, as_mask(table.regions[name], ensemble.image_shape))
+    return {"figure": sweeps and _svg(figures.sweeps, sweeps)}
+
+
+def _fit(ensemble: Ensemble, display: Display) -> dict[str, Any]:
+    checks = model_checks(ensemble)
+    return {
+        "statement": fit_statement(ensemble, checks.predictive),
+        "residuals": _svg(figures.residuals, checks.predictive),
+        "maps": _svg(figures.model_maps, ensemble, checks, display),
+        "visible": checks.data_visible,
+        "cannot_rank": CANNOT_RANK,
+    }
+
+
+def _model(ensemble: Ensemble) -> dict[str, str]:
+    recipe = ensemble.header["operator"]
+    kinds = {"spect": "built-in SPECT projector", "matrix": "system matrix", "objective": "SIRF objective function"}
+    lines = {
+        "operator": kinds.get(recipe["kind"]) or recipe.get("class", recipe["kind"]),
+        "image": str(ensemble.grid or f"{shape_text(ensemble.image_shape)} voxels"),
+        "support": f"{ensemble.voxels} voxels",
+    }
+    if recipe["kind"] != "objective":
+        lines["counts"] = f"{ensemble.counts.sum():.7g} in {shape_text(ensemble.counts.shape)} bins"
+        lines["background"] = f"{ensemble.background.sum():.7g} counts"
+    if recipe["kind"] == "spect":
+        mu, psf = ensemble.store.constants("operator").get("mu"), recipe["psf"]
+        lines["attenuation"] = "none" if mu is None else f"up to {mu.max():.3g} /cm"
+        lines["PSF"] = "none" if psf is None else f"σ = {psf[0]:.4g} mm + {psf[1]:.4g} × distance"
+    return lines
+
+
+def _svg(draw: Callable[..., Figure], *arguments: Any) -> str:
+    """Text stays text, so the browser's fonts supply any letter that Matplotlib's lack."""
+    buffer = io.BytesIO()
+    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "report", "svg.image_inline": True, "text.usetex": False}
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        draw(*arguments).savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return _address("image/svg+xml", buffer.getvalue())
+
+
+def _address(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
