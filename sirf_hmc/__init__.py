@@ -13,6 +13,12 @@ _EXPORTS = {
     "operators.base": ["Operator", "adjoint_error"],
     "operators.matrix": ["MatrixOperator"],
     "operators.spect": ["SPECTProjector"],
+    "operators.sirf": ["SIRFOperator"],
+    "operators.sirf_runtime": ["SIRFWarning"],
+    "operators.sirf_spect": ["FastSPECTModel", "spectub_model"],
+    "operators.spectub": ["spectub_operator"],
+    "model.objective": ["ObjectiveSource"],
+    "reconstructors": ["HMCReconstructor", "SGDReconstructor", "TemperedHMCReconstructor"],
     "model.priors": [
         "FlatPrior",
         "GammaPrior",
@@ -24,6 +30,8 @@ _EXPORTS = {
     "optimize.survey": ["uniform_attenuation"],
     "ensemble.ensemble": ["Ensemble"],
     "ensemble.series": ["Estimate"],
+    "optimize.reconstruct": ["reconstruct"],
+    "workflow.calibration": ["calibrate"],
     "workflow.sample": ["resume", "sample"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -68,8 +68,14 @@ def find_body(scan: Scan) -> Array:
     return body_outline(survey(Measurement(SPECTProjector(scan.geometry), scan), "all", iterations=10).image)
 
 
-def uniform_attenuation(scan: Scan, value: float) -> Image:
-    """An attenuation map that holds `value` (1/cm) inside the body outline."""
+def check_uniform_mu(value: float) -> np.float32:
     if not 0 <= value <= 1:
         raise InputError(f"a uniform mu must be from 0 to 1 per cm (water at 140 keV is 0.15), not {value:g}")
-    return Image(find_body(scan) * np.float32(value), scan.geometry.grid)
+    if 0 < value < 0.025:
+        raise InputError(f"a uniform mu of {value:g} looks like 1/mm; give it in 1/cm (water at 140 keV is 0.15)")
+    return np.float32(value)
+
+
+def uniform_attenuation(scan: Scan, value: float) -> Image:
+    """An attenuation map that holds `value` (1/cm) inside the body outline."""
+    return Image(check_uniform_mu(value) * find_body(scan), scan.geometry.grid)

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import threading
 import time
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 import torch
 
@@ -21,7 +19,7 @@ from sirf_hmc.model.measurement import Source
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import Prior
 from sirf_hmc.sampling.chain import ChainState, advance, begin, from_arrays, generator, to_arrays
-from sirf_hmc.workflow.executors import single_threaded
+from sirf_hmc.workflow.executors import single_threaded, unpack
 from sirf_hmc.workflow.settings import Settings
 
 State = dict[str, Array]
@@ -36,9 +34,6 @@ class Job:
     support: Array
     start: Array
     settings: Settings
-
-    def packed(self) -> bytes:
-        return zlib.compress(cloudpickle.dumps(self), 1)
 
 
 class Block(NamedTuple):
@@ -111,7 +106,7 @@ _SHARED_SOURCE = threading.Lock()
 
 @lru_cache(maxsize=1)
 def _remote_worker(packed: bytes) -> tuple[Worker, bool]:
-    job = cloudpickle.loads(zlib.decompress(packed))
+    job = unpack(packed)
     source = job.make_source()
     return Worker(job, Posterior(source, job.prior, job.support, threads=1)), source.thread_safe
 

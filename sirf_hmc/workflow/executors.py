@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import threading
+import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import loky
 import torch
 
@@ -61,6 +63,20 @@ class Resources:
                 yield pool
             finally:
                 pool.shutdown(kill_workers=True)
+
+
+def pack(work: Any) -> bytes:
+    """Serialise once what every task needs. cloudpickle carries the user's own functions too."""
+    try:
+        return zlib.compress(cloudpickle.dumps(work), 1)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"the model cannot be sent to other processes ({error}); pass a function that builds the operator"
+        ) from None
+
+
+def unpack(packed: bytes) -> Any:
+    return cloudpickle.loads(zlib.decompress(packed))
 
 
 def _dask_client(address: str) -> Any:

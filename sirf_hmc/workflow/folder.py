@@ -19,7 +19,7 @@ from sirf_hmc.geometry import Array, Image
 from sirf_hmc.io import write_image
 
 STATE_VERSION = 1
-RESULTS = ("summary.json", "report.html", "regions.csv", "mean.*", "sd.*")
+RESULTS = ("summary.json", "report.html", "regions.csv", "mean.*", "sd.*", "body-mu.*")
 
 
 def write_json(path: Path, values: Any) -> None:
@@ -47,6 +47,7 @@ class RunFolder:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self.ensemble, self.state = self.path / FILE_NAME, self.path / "state"
+        self.dicom: dict[str, Any] | None = None  # keywords for DICOM output, if that is wanted
         self._lock = filelock.FileLock(self.state / "lock", timeout=0)
 
     def require_free(self) -> None:
@@ -88,7 +89,7 @@ class RunFolder:
         _check_version(path, int(state.pop("format_version")))
         return state
 
-    def write_results(self, ensemble: Ensemble, suffixes: tuple[str, ...] = (".hv", ".nii.gz"), **dicom: Any) -> None:
+    def write_results(self, ensemble: Ensemble) -> None:
         flags = "INEXACT boundary; " * (not ensemble.exact) + "NOT CONVERGED; " * (not ensemble.converged)
         for name, values in (("mean", ensemble.mean()), ("sd", ensemble.sd())):
             if ensemble.grid is None:
@@ -96,8 +97,9 @@ class RunFolder:
                     np.save(file, values)
                 continue
             image = Image(values.astype(np.float32), ensemble.grid)
-            for suffix in suffixes:
-                options = dicom if suffix == ".dcm" else {}
+            for suffix, options in ((".hv", {}), (".nii.gz", {}), (".dcm", self.dicom)):
+                if options is None:
+                    continue
                 text = f"{flags}posterior {name}"
                 write_image(self.path / f"{name}{suffix}", image, description=text, overwrite=True, **options)
         write_json(self.path / "summary.json", ensemble.summary())

@@ -21,7 +21,7 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.model.measurement import Source
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.workflow.blocks import Block, Job, State, Worker, kept_draws, run_remotely
-from sirf_hmc.workflow.executors import InlineExecutor, Resources, single_threaded
+from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
 
 BLOCK_SECONDS = 2.0  # the most that a kill loses; elsewhere longer, to outweigh the transfer
@@ -53,12 +53,7 @@ class Runner:
     @contextmanager
     def _executor(self) -> Iterator[tuple[Executor, Callable[..., Block]]]:
         if self.remote:
-            try:
-                packed = self.job.packed()
-            except (TypeError, ValueError) as error:
-                raise InputError(
-                    f"the model cannot be sent to other processes ({error}); pass a function that builds the operator"
-                ) from None
+            packed = pack(self.job)
             with self.resources.processes(self.settings.chains) as executor:
                 yield executor, partial(run_remotely, packed)
             return

@@ -38,19 +38,19 @@ def sample(
     operator: Any, counts: Any = None, *, background: Any = None, prior: Any = None, support: Any = "auto",
     regions: Any = None, weights: Any = None, precision: Any = None, output: str | Path | RunFolder | None = None,
     time_budget: float | None = None, executor: Any = None, scheduler: str | None = None,
-    workers: int | None = None, progress: bool = True, **settings: Any,
+    workers: int | None = None, progress: bool = True, warn: bool = True, **settings: Any,
 ) -> Ensemble:  # fmt: skip
     """Sample the images that fit `counts`, and say whether the chains converged.
 
     `operator` is an operator, or a function of no arguments that builds one in each worker.
     `support` is a mask, "auto", "body" or "all". `regions` are judged by the verdict. With an
-    `output` folder the run is kept and can be resumed. `time_budget` is in seconds. `settings`
+    `output` folder the run is kept and can be resumed. `time_budget` is in seconds. An
+    unconverged run gives a `ConvergenceWarning` unless `warn` is false. `settings`
     (chains, warmup, draws, seed, likelihood, boundary, preset, target_ess, replicas and more) are
     listed in docs/sampling.md.
     """
     chosen = Settings.resolve(**settings)
-    penalty = as_prior(chosen.prior if prior is None else prior)
-    chosen = replace(chosen, prior=str(penalty))
+    prior = None if prior is None else as_prior(prior)
     resources = Resources(executor, scheduler, workers)
     _check_budget(time_budget)
     folder = output if isinstance(output, RunFolder | None) else RunFolder(output)
@@ -58,21 +58,23 @@ def sample(
         folder.require_free()
     make_source = _source_factory(operator, counts, background, chosen, weights, precision)
     source = make_source()
+    penalty = source.choose_prior(prior, chosen.prior)
+    chosen = replace(chosen, prior=str(penalty))
     named = as_regions(regions, source.image_shape, source.grid)
     job, notes = _prepare(source, make_source, penalty, support, named, chosen, resources)
     store = Store(folder.ensemble.resolve() if folder else None)
-    runner = Runner(job, source, store, folder, resources, _is_factory(operator), progress)
+    runner = Runner(job, source, store, folder, resources, is_factory(operator), progress)
     with folder.locked() if folder else nullcontext():
         if folder:
             folder.require_free()
         _create(store, job, source, runner.worker.posterior, named, notes, custom_weights=weights is not None)
-        return _finish(runner, source, time_budget)
+        return _finish(runner, source, time_budget, warn)
 
 
 def resume(
     output: str | Path | RunFolder, operator: Any = None, *, draws: int | None = None,
     target_ess: float | None = None, prior: Any = None, precision: Any = None, time_budget: float | None = None,
-    executor: Any = None, scheduler: str | None = None, workers: int | None = None, progress: bool = True,
+    executor: Any = None, scheduler: str | None = None, workers: int | None = None, progress: bool = True, warn: bool = True,
 ) -> Ensemble:  # fmt: skip
     """Go on with a run, to the same draws as if it had never stopped.
 
@@ -90,26 +92,26 @@ def resume(
             raise InputError(f"draws is the total for each chain, and the run already has {old.planned_draws}")
         if draws is not None or target_ess is not None:
             settings = replace(settings, draws=draws or old.planned_draws, target_ess=target_ess)
-        if prior is None and (settings.prior == "function" or "kappa" in settings.prior):
+        if prior is None and (settings.prior.endswith("function") or "kappa" in settings.prior):
             raise InputError("the run's prior is not stored with it: pass it as prior=")
         if old.header["has_precision"] and precision is None:
             raise InputError("the run's precision is not stored with it: pass it as precision=")
-        penalty = as_prior(settings.prior if prior is None else prior)
         operator = old.operator if operator is None else operator
         make_source = _source_factory(
             operator, inputs.get("counts"), inputs.get("background"), settings, inputs.get("weights"), precision, True
         )
         source = make_source()
+        penalty = source.choose_prior(prior, settings.prior)
         if source.image_shape != old.image_shape:
             raise InputError("the operator's image shape is not the run's, so the run cannot go on")
         job = Job(make_source, penalty, old.support, inputs["start"], settings)
-        runner = Runner(job, source, old.store, folder, resources, _is_factory(operator), progress)
+        runner = Runner(job, source, old.store, folder, resources, is_factory(operator), progress)
         now, then = _signature(runner.worker.posterior, job.start), np.array(old.header["signature"])
         if str(penalty) != settings.prior or not np.allclose(now, then, rtol=1e-5, atol=0):
             raise InputError("the model, data or prior differ from those that the run began with, so it cannot go on")
         if settings != Settings(**old.settings):
             resize(old.store, settings.draws, target_ess=settings.target_ess)
-        return _finish(runner, source, time_budget)
+        return _finish(runner, source, time_budget, warn)
 
 
 def _check_budget(time_budget: float | None) -> None:
@@ -117,7 +119,7 @@ def _check_budget(time_budget: float | None) -> None:
         number_between("time_budget", time_budget, 0, math.inf)
 
 
-def _is_factory(operator: Any) -> bool:
+def is_factory(operator: Any) -> bool:
     return callable(operator) and not isinstance(operator, Operator)
 
 
@@ -135,8 +137,11 @@ def _source_factory(
 def _source(
     operator: Any, counts: Any, background: Any, settings: Settings, weights: Any, precision: Any, whole: bool
 ) -> Source:
-    operator = operator() if _is_factory(operator) else operator
+    operator = operator() if is_factory(operator) else operator
     if isinstance(operator, Source):
+        given = not whole and any(value is not None for value in (counts, background, weights, precision))
+        if not isinstance(operator, Measurement) and (given or settings.likelihood != "poisson"):
+            raise InputError("an objective function fixes the counts, the background and the Poisson likelihood")
         return operator
     if counts is None:
         raise InputError("sample needs the counts, as in sample(operator, counts)")
@@ -185,9 +190,8 @@ def _create(
     if not np.isfinite(signature).all():
         raise InputError("the likelihood or the prior is not finite at the starting image")
     recipe, arrays = to_recipe(source.operator)
-    added = (
-        job.prior.shape if isinstance(job.prior, GammaPrior) else float(not isinstance(job.prior, LogQuadraticPrior))
-    )
+    prior = getattr(job.prior, "added", job.prior)  # beside an objective function's own
+    added = prior.shape if isinstance(prior, GammaPrior) else float(not isinstance(prior, LogQuadraticPrior))
     header = {
         "version": __version__,
         "settings": asdict(job.settings),
@@ -213,11 +217,11 @@ def _create(
     store.create(header, constants, job.settings.draws, sensitivity.dtype)
 
 
-def _finish(runner: Runner, source: Source, time_budget: float | None) -> Ensemble:
+def _finish(runner: Runner, source: Source, time_budget: float | None, warn: bool) -> Ensemble:
     runner.run(time_budget)
     ensemble = Ensemble(runner.store, source.operator)
     if runner.folder:
         runner.folder.write_results(ensemble)
-    if not ensemble.converged:
+    if warn and not ensemble.converged:
         warnings.warn(str(ensemble.verdict), ConvergenceWarning, stacklevel=3)
     return ensemble

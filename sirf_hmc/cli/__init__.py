@@ -1,0 +1,62 @@
+"""The `sirf-hmc` command: argument parsing and printing, and nothing else."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+from sirf_hmc import __version__
+from sirf_hmc.cli import answers, calibration, images, runs
+from sirf_hmc.errors import InputError, log
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="sirf-hmc", description="Error bars for SPECT. Research software, not a medical device.")
+    top.add_argument("--version", action="version", version=f"sirf_hmc {__version__}")
+    commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (runs, answers, images, calibration):
+        module.add_parsers(commands)
+    return top
+
+
+@contextmanager
+def _logging() -> Iterator[None]:
+    handler, level = logging.StreamHandler(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def _fail(message: object, status: int) -> int:
+    print("sirf-hmc:", " ".join(str(message).split()), file=sys.stderr)
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done (converged or not), 1 the system failed, 2 bad input, 130 interrupted."""
+    try:
+        with _logging():
+            args = parser().parse_args(argv)
+            args.run(args)
+    except (InputError, FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError) as error:
+        return _fail(error, 2)
+    except OSError as error:
+        return _fail(f"{error}. A run that had begun goes on with 'sirf-hmc resume DIR'.", 1)
+    except MemoryError:
+        return _fail("out of memory; use --bin, --rows or fewer --workers", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted. A run that had begun goes on with 'sirf-hmc resume DIR'.", 130)
+    return 0

@@ -1,0 +1,93 @@
+"""The commands `demo`, `sample` and `resume`."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import sys
+from typing import TYPE_CHECKING, Any
+
+from sirf_hmc.cli import options
+from sirf_hmc.cli.answers import add_region_options, region_specs
+
+if TYPE_CHECKING:
+    from sirf_hmc.ensemble.ensemble import Ensemble
+
+
+def add_parsers(commands: Any) -> None:
+    parser = commands.add_parser("demo", help="simulate a striatal scan and sample it")
+    parser.add_argument("-o", "--output", default="demo", metavar="DIR", help="default: demo")
+    parser.add_argument("--voxel-size", type=float, default=5.0, metavar="MM", help="default 5; larger is quicker")
+    options.add_group(parser, "sampling", options.SETTINGS)
+    _add_running(parser)
+    parser.set_defaults(run=_demo)
+
+    parser = commands.add_parser("sample", help="sample the images that fit a scan")
+    parser.add_argument("scan")
+    parser.add_argument("-o", "--output", required=True, metavar="DIR")
+    parser.add_argument("--support", type=options.support_option, default="auto", metavar="auto|body|all|FILE")
+    parser.add_argument("--keep-patient", action="store_true", help="copy a DICOM scan's patient to DICOM output")
+    options.add_model(parser)
+    add_region_options(parser)
+    options.add_group(parser, "sampling", options.SETTINGS)
+    _add_running(parser)
+    parser.set_defaults(run=_sample)
+
+    parser = commands.add_parser("resume", help="go on with a stopped run, or extend a finished one")
+    parser.add_argument("output", metavar="DIR")
+    parser.add_argument("--draws", type=int, metavar="N", help="the new total for each chain")
+    parser.add_argument("--target-ess", **options.SETTINGS["target_ess"])
+    _add_running(parser)
+    parser.set_defaults(run=_resume)
+
+
+def _duration(text: str) -> float:
+    match = re.fullmatch(r"([0-9]*\.?[0-9]+) ?(s|m|min|h|)", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 90, 90s, 15m or 2h")
+    return float(match[1]) * {"m": 60, "min": 60, "h": 3600}.get(match[2], 1)
+
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    group = options.add_resources(parser)
+    group.add_argument("--time-budget", type=_duration, metavar="TIME", help="stop after this long: 90s, 15m or 2h")
+
+
+def _running(args: argparse.Namespace) -> dict[str, Any]:
+    return options.resources(args) | {"time_budget": args.time_budget, "warn": False}
+
+
+def _sample(args: argparse.Namespace) -> None:
+    from sirf_hmc.workflow.request import Request, sample_files
+
+    model, settings = options.model_files(args, args.scan), options.given(args, options.SETTINGS)
+    request = Request(model, region_specs(args), settings, args.support, args.keep_patient)
+    _conclude(sample_files(request, args.output, **_running(args)))
+
+
+def _resume(args: argparse.Namespace) -> None:
+    from sirf_hmc.workflow.request import resume_files
+
+    _conclude(resume_files(args.output, draws=args.draws, target_ess=args.target_ess, **_running(args)))
+
+
+def _demo(args: argparse.Namespace) -> None:
+    from sirf_hmc.report import add_regions
+    from sirf_hmc.workflow.demo import prepare_demo
+    from sirf_hmc.workflow.request import sample_files
+
+    request, truths = prepare_demo(args.output, options.given(args, options.SETTINGS), args.voxel_size)
+    ensemble = sample_files(request, args.output, **_running(args))
+    add_regions(ensemble, {}, [quantity for quantity in truths if quantity.kind != "mean"], {}, save=True)
+    _conclude(ensemble)
+    print("\nThe phantom's true values:", *(f"  {q.name}: {value:.4g}" for q, value in truths.items()), sep="\n")
+
+
+def _conclude(ensemble: Ensemble) -> None:
+    from sirf_hmc.analysis.table import region_table
+    from sirf_hmc.report import table_text, write_report
+
+    print(table_text(region_table(ensemble)), flush=True)
+    print(f"Wrote {write_report(ensemble)}", flush=True)
+    if not ensemble.converged:
+        print(f"\n{'!' * 78}\nWARNING: {ensemble.verdict}\n{'!' * 78}", file=sys.stderr)

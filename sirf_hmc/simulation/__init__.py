@@ -1,0 +1,1 @@
+"""Phantoms and simulated scans, for the demo, calibration and the studies."""

@@ -1,0 +1,83 @@
+"""What a calibration can be run on. Each function gives keywords for `calibrate`."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+
+from sirf_hmc.analysis.added import Added, all_regions
+from sirf_hmc.analysis.formulas import Quantity
+from sirf_hmc.analysis.regions import as_mask, regions_from_specs
+from sirf_hmc.arrays import to_numpy
+from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.model.priors import GammaPrior, as_prior
+from sirf_hmc.simulation.phantoms import PHANTOMS
+from sirf_hmc.simulation.scans import head_geometry, simulate
+from sirf_hmc.workflow.files import ModelFiles
+from sirf_hmc.workflow.settings import DEFAULT_PRIOR, Settings, number_between, whole_number
+
+Keywords = dict[str, Any]
+
+
+def from_phantom(name: str, counts: float = 5e5, voxel_size: float = 8.0, views: int = 32) -> Keywords:
+    """A built-in phantom with its own regions and ratios, projected from a grid three times finer."""
+    geometry = head_geometry(number_between("voxel_size", voxel_size, 1.9, 25), whole_number("views", views, 2))
+    simulation = simulate(PHANTOMS[name](), geometry, number_between("counts", counts, 0, 1e12), refine=3)
+    quantities = [Quantity("ratio", pair) for pair in simulation.phantom.ratios]
+    quantities += [Quantity("binding_ratio", pair) for pair in simulation.phantom.binding_ratios]
+    return {
+        "operator": simulation.operator(),
+        "truth": simulation.truth.data,
+        "expected": simulation.expected,
+        "regions": simulation.regions,
+        "quantities": quantities,
+    }
+
+
+def from_run(run: Ensemble | str | Path, smoothing: float = 1.0) -> Keywords:
+    """A run's model, regions and settings. The truth is its mean, smoothed by σ = `smoothing` voxels."""
+    ensemble = run if isinstance(run, Ensemble) else Ensemble(run)
+    own = ensemble.operator.background
+    return ensemble.settings | {
+        "operator": ensemble.operator,
+        "truth": scipy.ndimage.gaussian_filter(ensemble.mean(), smoothing) * ensemble.support,
+        "background": np.maximum(ensemble.background - (0 if own is None else own), 0),
+        "support": ensemble.support,
+        "regions": {name: as_mask(voxels, ensemble.image_shape) for name, voxels in all_regions(ensemble).items()},
+        "quantities": list(Added.read(ensemble).quantities),
+    }
+
+
+def from_image(image: str | Path, model: ModelFiles, counts: float | None = None) -> Keywords:
+    """An activity image in a scan's geometry, scaled to `counts` if that is given."""
+    scan, truth, factory = model.around(image)
+    if counts is not None:
+        total = to_numpy(factory().forward(truth)).sum(dtype=float)
+        truth = truth * (number_between("counts", counts, 0, math.inf) / (total or 1))
+    background = 0 if scan.background is None else scan.background
+    return {"operator": factory, "truth": truth, "background": background, "regions": {}, "quantities": []}
+
+
+def customised(subject: Keywords, specs: dict[str, Any], quantities: list[Quantity], settings: Keywords) -> Keywords:
+    """Add the command line's regions, quantities and settings."""
+    operator = subject["operator"] if hasattr(subject["operator"], "grid") else subject["operator"]()
+    regions = subject["regions"] | regions_from_specs(specs, operator.image_shape, operator.grid)
+    if "preset" in settings:
+        subject = {key: value for key, value in subject.items() if not hasattr(Settings, key)}
+    return subject | settings | {"regions": regions, "quantities": subject["quantities"] + quantities}
+
+
+def for_ranks(subject: Keywords) -> Keywords:
+    """Keep the subject's body and mean level, and draw the voxels from a gamma prior."""
+    truth = subject["truth"]
+    body = truth > 0.01 * truth.mean()
+    prior = subject.get("prior", DEFAULT_PRIOR)
+    if str(as_prior(prior)) == str(as_prior(DEFAULT_PRIOR)):
+        prior = GammaPrior(2.0, 2 / float(truth[body].mean()))
+    for mask in subject["regions"].values():
+        body = body | mask
+    return subject | {"truth": None, "expected": None, "support": body, "prior": prior}
