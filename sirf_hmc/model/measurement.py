@@ -14,6 +14,7 @@ from sirf_hmc.arrays import non_negative, to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid, Scan
 from sirf_hmc.model.likelihood import ChiSquare, Likelihood, Poisson
+from sirf_hmc.model.priors import Prior, as_prior
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.matrix import MatrixOperator
 
@@ -55,6 +56,10 @@ class Source(ABC):
     @abstractmethod
     def fit(self, support: Array, threads: int | None = None) -> Fit: ...
 
+    def choose_prior(self, given: Any, default: str) -> Prior:
+        """The prior to put beside this source's `Fit`. One that holds its own prior takes no default."""
+        return as_prior(default if given is None else given)
+
 
 class Measurement(Source):
     """Counts y with expected value Px + r.
@@ -84,6 +89,7 @@ class Measurement(Source):
             raise InputError("give weights or precision, not both, and only with likelihood='chi2'")
         self.operator, self.likelihood = operator, likelihood
         self.image_shape, self.grid, self.thread_safe = operator.image_shape, operator.grid, operator.thread_safe
+        self.notes = getattr(operator, "notes", ())
         shape = operator.data_shape
         self.counts = non_negative(counts, shape, "the counts")
         if not self.counts.any():

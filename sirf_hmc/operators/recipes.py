@@ -13,6 +13,7 @@ from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.matrix import MatrixOperator
 from sirf_hmc.operators.spect import SPECTProjector
+from sirf_hmc.operators.spectub import SPECTUBOperator
 
 LARGEST_MATRIX = 10_000_000  # entries; a larger one is not copied into every run
 
@@ -26,6 +27,9 @@ def to_recipe(operator: Operator | None) -> tuple[dict[str, Any], dict[str, Arra
     if type(operator) is SPECTProjector:
         values |= {"kind": "spect", "geometry": asdict(operator.geometry), "psf": operator.psf}
         arrays = {"support": operator.support} | ({} if operator.mu is None else {"mu": operator.mu})
+    elif type(operator) is SPECTUBOperator:
+        values |= {"kind": "spectub", "geometry": asdict(operator.geometry), "psf": operator.psf}
+        arrays = {} if operator.mu is None else {"mu": operator.mu}
     elif type(operator) is MatrixOperator and operator.matrix.size <= LARGEST_MATRIX:
         values |= {"kind": "matrix", "image_shape": operator.image_shape, "data_shape": operator.data_shape}
         matrix, sparse = operator.matrix, scipy.sparse.issparse(operator.matrix)
@@ -37,6 +41,8 @@ def from_recipe(values: dict[str, Any], arrays: dict[str, Array], grid: ImageGri
     if values["kind"] == "spect":
         geometry = ScanGeometry(**values["geometry"])
         return SPECTProjector(geometry, arrays.get("mu"), values["psf"], grid=grid, support=arrays["support"])
+    if values["kind"] == "spectub":
+        return SPECTUBOperator(ScanGeometry(**values["geometry"]), arrays.get("mu"), values["psf"])
     if values["kind"] == "matrix":
         matrix: Any = arrays.get("dense")
         if matrix is None:

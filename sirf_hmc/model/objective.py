@@ -1,0 +1,171 @@
+"""A SIRF objective function as a source of energies: enough to sample, with no counts or model in sight."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array, ImageGrid
+from sirf_hmc.model.lattice import Lattice
+from sirf_hmc.model.measurement import Fit, Measurement, Source
+from sirf_hmc.model.priors import FlatPrior, Penalty, Prior, as_prior
+from sirf_hmc.operators.sirf import REPEAT_LIMIT
+from sirf_hmc.operators.sirf_data import grid_of
+from sirf_hmc.operators.sirf_runtime import borrowed, explained, require, set_up, stir
+from sirf_hmc.operators.sirf_spect import mirror_notes
+
+MISMATCH_LIMIT = 1e-4  # of the counts; float32 rounding gives under 1e-5
+BRIGHT = 2.0**30  # a voxel value at which y/m vanishes
+
+
+@dataclass(frozen=True, eq=False)
+class ObjectivePrior(Prior):
+    """The objective's `own` prior, which its value already holds, and whatever is `added` to it."""
+
+    name = "objective"
+    own: str
+    added: Prior
+
+    def __str__(self) -> str:
+        return self.own if isinstance(self.added, FlatPrior) else f"{self.own} + {self.added}"
+
+    def on(self, lattice: Lattice) -> Penalty | None:
+        return self.added.on(lattice)
+
+
+class ObjectiveSource(Source):
+    """U is minus the value of a Poisson `objective`, over all its subsets and with its prior.
+
+    It is set up on `image_template`. Pass it to `sample` or `resume` in place of an operator.
+    `model` is the objective's acquisition model, if known; it only decides what to warn about.
+    """
+
+    grid: ImageGrid
+
+    def __init__(self, objective: Any, image_template: Any, model: Any = None) -> None:
+        require(objective, "PoissonLogLikelihoodWithLinearModelForMean", "the objective function")
+        self.grid = grid_of(image_template)
+        self.image_shape, self.objective = self.grid.shape, objective
+        self.threads = set_up(objective, "the objective function", image_template)
+        self.own_prior = describe_prior(objective)
+        self.template = image_template.get_uniform_copy(0)
+        with explained("evaluate the objective function"):
+            self._check()
+        self.notes = mirror_notes(model, image_template.modality != "PT")
+
+    def fit(self, support: Array, threads: int | None = None) -> ObjectiveFit:
+        return ObjectiveFit(self, support, min(self.threads, threads or self.threads))
+
+    def choose_prior(self, given: Any, default: str) -> Prior:
+        if self.own_prior is None:
+            return super().choose_prior(given, default)
+        # On resuming, `default` is the text of the run's own ObjectivePrior.
+        return ObjectivePrior(
+            self.own_prior, as_prior((default.partition(" + ")[2] or "flat") if given is None else given)
+        )
+
+    def _check(self) -> None:
+        """The value must be repeatable, and change along a path as the gradient says.
+
+        A wrong adjoint fails this, and so do STIR's two caps on y/m, which differ between the value and the gradient.
+        """
+        fit = self.fit(np.ones(self.image_shape, bool))
+        seen = fit.sensitivity > 1e-6 * fit.sensitivity.max()
+        x = seen.float()
+        for _ in range(5):
+            x = x * (x * fit.em_numerator(x)).sum() / (x * fit.sensitivity).sum()
+        if not (x.isfinite().all() and x.any()):
+            raise InputError("the objective function has no counts that its model reaches, or is not finite")
+        x = x * torch.from_numpy(np.random.default_rng(0).uniform(0.9, 1.1, x.shape)).float()
+        step = 0.05 * x * torch.from_numpy(np.random.default_rng(1).random(x.shape)).float()
+        self._probe, self._numerator = x, fit.em_numerator(x)
+        (low, first), (high, last), middle = fit.evaluate(x), fit.evaluate(x + step), fit.gradient(x + step / 2)
+        size = fit.sensitivity + first.abs()
+        if not (np.isfinite([low, high]).all() and size.isfinite().all()):
+            raise InputError("the objective function is NaN or infinite; check its data, normalisation and prior")
+        if not (fit.gradient(x) - first).abs().max() <= REPEAT_LIMIT * size.max():
+            raise InputError("the objective function is not repeatable: two equal calls give different gradients")
+        simpson = float(((first + 4 * middle + last).double() * step).sum()) / 6
+        mismatch = abs(high - low - simpson) / float((size.double() * step).sum())
+        if not mismatch <= MISMATCH_LIMIT:
+            raise InputError(
+                f"the objective function's value and gradient disagree by {mismatch:.1e}, as happens with counts in "
+                "dead bins or very large sensitivities; use set_input and set_acquisition_model in its place"
+            )
+
+    def agrees_with(self, measurement: Measurement) -> bool:
+        """Whether these counts and this model were the objective's when this source was made."""
+        if measurement.image_shape != self.image_shape:
+            return False
+        other = measurement.fit(np.ones(self.image_shape, bool)).em_numerator(self._probe)
+        return bool(((other - self._numerator) * self._probe).norm() <= 1e-4 * (self._numerator * self._probe).norm())
+
+    def reveal(self, measurement: Measurement) -> None:
+        """Keep the counts and the model with the run, for the analyses that need them."""
+        self.operator, self.counts, self.background = measurement.operator, measurement.counts, measurement.background
+        self.notes = measurement.notes
+
+
+def describe_prior(objective: Any) -> str | None:
+    """The objective's prior in words; None if it has none, or one of zero weight."""
+    try:
+        beta = objective.get_prior().get_penalisation_factor()
+    except stir().error:
+        return None
+    prior = getattr(objective, "prior", None)
+    numbers = {"beta": beta}
+    numbers |= {
+        key: getattr(prior, f"get_{key}")() for key in ("gamma", "epsilon", "scalar") if hasattr(prior, f"get_{key}")
+    }
+    name = "prior" if prior is None else type(prior).__name__
+    return f"objective's {name}:" + ",".join(f"{key}={value:.7g}" for key, value in numbers.items()) if beta else None
+
+
+class ObjectiveFit(Fit):
+    def __init__(self, source: ObjectiveSource, support: Array, threads: int) -> None:
+        self._objective, self._support, self._threads = source.objective, support, threads
+        self._image, self._out = source.template.get_uniform_copy(0), source.template.get_uniform_copy(0)
+        self._values = np.zeros(support.shape, np.float32)
+        # STIR's stored sensitivity lacks the bins that SPECTUB drops on its first pass. On a uniform
+        # image the priors have no gradient, which leaves s - Pᵀ(y/m).
+        with borrowed(threads):
+            self._image.fill(BRIGHT)
+            self.sensitivity = (self._gradient() + self._numerator()).clamp_(min=0)
+
+    def _fill(self, x: Tensor) -> None:
+        self._values[self._support] = x.numpy()
+        self._image.fill(self._values)
+
+    def _packed(self) -> Tensor:
+        return torch.from_numpy(self._out.as_array()[self._support])
+
+    def _gradient(self) -> Tensor:
+        self._objective.gradient(self._image, -1, self._out)  # -1 sums over the subsets
+        return self._packed().neg_()
+
+    def _numerator(self) -> Tensor:
+        total = torch.zeros(np.count_nonzero(self._support))
+        for subset in range(self._objective.get_num_subsets()):
+            self._objective.get_backprojection_of_acquisition_ratio(self._image, subset, self._out)
+            total += self._packed()
+        return total
+
+    def gradient(self, x: Tensor) -> Tensor:
+        with borrowed(self._threads):
+            self._fill(x)
+            return self._gradient()
+
+    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
+        with borrowed(self._threads):
+            self._fill(x)
+            return -self._objective.value(self._image), self._gradient()
+
+    def em_numerator(self, x: Tensor) -> Tensor:
+        with borrowed(self._threads):
+            self._fill(x)
+            return self._numerator()

@@ -1,0 +1,103 @@
+"""Any SIRF acquisition model, PET or SPECT, as an operator."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array, ImageGrid
+from sirf_hmc.operators.base import Operator, Restriction, adjoint_error
+from sirf_hmc.operators.sirf_data import grid_of
+from sirf_hmc.operators.sirf_runtime import borrowed, explained, require, set_up
+from sirf_hmc.operators.sirf_spect import mirror_notes
+
+# Both are far above float32 rounding, which is all that a sound model shows.
+ADJOINT_LIMIT, REPEAT_LIMIT = 1e-4, 1e-5
+
+
+class SIRFOperator(Operator):
+    """The linear part of `acquisition_model`, sensitivity included. `background` is its constant term.
+
+    Data keep SIRF's shape, (TOF bin, sinogram, view, bin). The model is set up on the templates,
+    as SIRF's own reconstructors do, and runs on the OpenMP threads that SIRF has at that time.
+    """
+
+    view_axis = 2
+    grid: ImageGrid
+
+    def __init__(self, acquisition_model: Any, image_template: Any, data_template: Any) -> None:
+        require(acquisition_model, "AcquisitionModel", "the acquisition model")
+        require(image_template, "ImageData", "the image template")
+        require(data_template, "AcquisitionData", "the data template")
+        if acquisition_model.const:
+            raise InputError("pass the acquisition model itself: SIRF cannot set up its linear part alone")
+        self.threads = set_up(acquisition_model, "the acquisition model", data_template, image_template)
+        self.grid = grid_of(image_template)
+        with borrowed(self.threads), explained("project with the acquisition model"):
+            self._image, self._data = image_template.get_uniform_copy(0), data_template.get_uniform_copy(0)
+            # Projecting nothing gives the constant term, where get_constant_term() would change the model.
+            # It is also the pass on which SPECTUB fills its cache and drops a bin from each view.
+            acquisition_model.forward(self._image, 0, 1, self._data)
+            constant = self._from_sirf(self._data.as_array())
+            self._linear = acquisition_model.get_linear_acquisition_model()
+            self.image_shape, self.data_shape = self.grid.shape, constant.shape
+            self.background = constant if constant.any() else None
+            check_operator(self)
+        self.notes = mirror_notes(acquisition_model, data_template.modality == "NM")
+
+    def _from_sirf(self, values: Array) -> Array:
+        return values
+
+    def _to_sirf(self, values: Array) -> Array:
+        return values
+
+    def project(self, x: Tensor) -> Tensor:
+        with borrowed(self.threads):
+            self._image.fill(x.numpy())
+            # The subset is spelled out, or SIRF would use whichever one the script last chose.
+            self._linear.forward(self._image, 0, 1, self._data)
+            return torch.from_numpy(self._from_sirf(self._data.as_array()))
+
+    def back_project(self, y: Tensor) -> Tensor:
+        with borrowed(self.threads):
+            self._data.fill(self._to_sirf(y.numpy()))
+            self._linear.backward(self._data, 0, 1, self._image)
+            return torch.from_numpy(self._image.as_array())
+
+    def restrict(self, support: Array, threads: int | None = None) -> Restriction:
+        limited = copy.copy(self)
+        limited.threads = min(self.threads, threads or self.threads)
+        return Operator.restrict(limited, support)
+
+    def __copy__(self) -> SIRFOperator:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise TypeError("SIRF objects do not pickle")
+
+
+def check_operator(operator: Operator) -> None:
+    """Refuse a model that is not finite, changes from call to call, or has a wrong adjoint."""
+    x = operator.tensor(np.random.default_rng(0).random(operator.image_shape))
+    y = operator.forward(x)
+    for name, first, second in (
+        ("forward", y, operator.forward(x)),
+        ("backward", operator.adjoint(y), operator.adjoint(y)),
+    ):
+        if not first.isfinite().all():
+            raise InputError(f"the model's {name} gives NaN or infinity; check its normalisation and attenuation")
+        if not first.any():
+            raise InputError(f"the model's {name} gives only zeros; check the image's size and position")
+        change = float((first - second).abs().max() / first.abs().max())
+        if not change <= REPEAT_LIMIT:
+            raise InputError(f"the model's {name} is not repeatable: two equal calls differ by {change:.1e}")
+    error = adjoint_error(operator)
+    if not error <= ADJOINT_LIMIT:
+        raise InputError(f"the model's backward is not the adjoint of its forward: they differ by {error:.1e}")

@@ -1,0 +1,119 @@
+"""Load SIRF, and borrow its process-wide settings for the length of a call."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+from sirf_hmc.errors import InputError
+
+
+class SIRFWarning(UserWarning):
+    """SIRF may not be doing what the script expects."""
+
+
+@cache
+def stir() -> Any:
+    """The module `sirf.STIR`."""
+    try:
+        module = import_module("sirf.STIR")
+    except ImportError as error:
+        raise InputError(
+            f"this needs SIRF 3.9 or later, which does not load ({error}); it is not on PyPI: see docs/sirf.md"
+        ) from None
+    # On first use, torch and STIR each reset OpenMP's thread count to a default of their own. STIR
+    # crashes on more threads than a projector was set up with, so get both resets over with now.
+    verbosity = module.get_verbosity()
+    with _openmp_threads(None):
+        module.set_verbosity(0)
+        torch.get_num_threads()
+        module.set_max_omp_threads(0)
+        module.set_verbosity(verbosity)
+    return module
+
+
+@cache
+def _openmp() -> list[Any]:
+    return ThreadpoolController().select(user_api="openmp").lib_controllers
+
+
+@contextmanager
+def _openmp_threads(threads: int | None) -> Iterator[None]:
+    found = [(runtime, runtime.get_num_threads()) for runtime in _openmp()]
+    try:
+        for runtime, count in found:
+            runtime.set_num_threads(threads or count)
+        yield
+    finally:
+        for runtime, count in found:
+            runtime.set_num_threads(count)
+
+
+@contextmanager
+def borrowed(threads: int | None = None) -> Iterator[None]:
+    """SIRF, silent, with its data in memory and on `threads`; afterwards all is as it was.
+
+    The count is set on every call because torch shares OpenMP with STIR, and a chain holds torch to one thread.
+    """
+    module = stir()
+    data = module.AcquisitionData
+    scheme, verbosity = data.get_storage_scheme(), module.get_verbosity()
+    try:
+        if verbosity:
+            module.set_verbosity(0)
+        if scheme != "memory":
+            data.set_storage_scheme("memory")
+        with _openmp_threads(threads):
+            yield
+    finally:
+        if scheme != "memory":
+            data.set_storage_scheme(scheme)
+        if verbosity:
+            module.set_verbosity(verbosity)
+
+
+def require(value: Any, kind: str, name: str) -> None:
+    """Refuse anything but a filled-in `sirf.STIR` object of this kind."""
+    if not isinstance(value, getattr(stir(), kind)):
+        raise InputError(f"{name} must be a sirf.STIR.{kind}, not {type(value).__name__}")
+    if value.handle is None:
+        raise InputError(f"{name} is an empty {kind}")
+
+
+@contextmanager
+def explained(what: str) -> Iterator[None]:
+    """Turn SIRF's exceptions into one line."""
+    try:
+        yield
+    except stir().error as error:
+        reason = " ".join(str(error).split(" exception caught at line")[0].replace("\\n", " ").split()).strip("?'\" ")
+        raise InputError(f"SIRF cannot {what}: {reason}") from None
+
+
+def set_up(target: Any, name: str, *templates: Any) -> int:
+    """Set up a model or an objective function, and return the most threads that it can then run on."""
+    found = stir().get_max_omp_threads()
+    # Starting from two or more shows whether the matrix insists on one.
+    with borrowed(max(found, 2)), explained(f"set up {name}"):
+        offered = stir().get_max_omp_threads()
+        target.set_up(*templates)
+        uncached = stir().get_max_omp_threads() == 1 < offered
+    if not uncached:
+        return found
+    # The one setting that is not put back: on more threads, the user's next call to this model would crash.
+    for runtime in _openmp():
+        runtime.set_num_threads(1)
+    warnings.warn(
+        "The SPECT matrix does not keep its views, so STIR computes it again for every projection and holds the "
+        "process to one thread. Call matrix.set_keep_all_views_in_cache(True), or use spectub_model.",
+        SIRFWarning,
+        stacklevel=3,
+    )
+    return 1

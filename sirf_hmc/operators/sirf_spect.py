@@ -1,0 +1,139 @@
+"""SPECT models for SIRF scripts: SPECTUB with its attenuation map the right way round, and the fast projector."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from sirf_hmc.arrays import shaped
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array, ScanGeometry, checked_psf
+from sirf_hmc.operators import sirf_data
+from sirf_hmc.operators.sirf_runtime import SIRFWarning, borrowed, require, set_up, stir
+from sirf_hmc.operators.spect import SPECTProjector
+
+MIRRORED = (
+    "This STIR's SPECTUB reads an attenuation map mirrored in x, which biases the image with no sign in its error "
+    "bars. If the model has a map and was not built by spectub_model, build it with that."
+)
+
+
+def spectub_model(data: Any, image: Any, mu: Any = None, psf: Sequence[float] | None = None) -> Any:
+    """A SIRF acquisition model on SPECTUB, set up, with its views cached.
+
+    `mu` (1/cm) is aligned with `image`. `psf` is (σ₀ in mm, slope). The model also serves OSEM.
+    """
+    require(data, "AcquisitionData", "the data template")
+    if data.modality != "NM":
+        raise InputError(f"SPECTUB needs SPECT data, but the template's modality is {data.modality}")
+    values = sirf_data.attenuation_of(mu, sirf_data.grid_of(image))
+    if values is not None and mirrors_attenuation():
+        values = values[..., ::-1]
+    model = _model(data, image, values, None if psf is None else checked_psf(psf))
+    model.attenuation_is_aligned = True
+    return model
+
+
+def _model(data: Any, image: Any, mu: Array | None, psf: tuple[float, float] | None) -> Any:
+    with borrowed():
+        matrix = stir().SPECTUBMatrix()
+        matrix.set_keep_all_views_in_cache(True)
+        if mu is not None:
+            matrix.set_attenuation_image(sirf_data.image_like(image, mu))
+        if psf is not None:
+            matrix.set_resolution_model(*psf, True)
+        model = stir().AcquisitionModelUsingMatrix(matrix)
+    set_up(model, "SPECTUB", data, image)
+    # The pass that fills the cache drops a bin from each view.
+    with borrowed():
+        model.forward(image, 0, 1)
+    return model
+
+
+@cache
+def mirrors_attenuation() -> bool:
+    """Whether the installed SPECTUB reads its attenuation map mirrored in x, found by trying it.
+
+    A point inside a small absorber is dimmed in every view. Its mirror image is not.
+    """
+    data, image = sirf_data.spect_templates(ScanGeometry.circular(4, 2, 12, 10.0, 150.0))
+    mu, point = np.zeros((2, *image.dimensions()))
+    mu[0, 3:6, 2:5], point[0, 4, 3] = 0.5, 1
+    model = _model(data, image, mu, None)
+    with borrowed():
+        views = [model.forward(sirf_data.image_like(image, x), 0, 1).as_array() for x in (point, point[..., ::-1])]
+    straight, mirrored = (counts.sum(axis=(0, 1, 3)).max() < 0.7 for counts in views)
+    if straight == mirrored:
+        raise InputError("this STIR's SPECTUB places its attenuation map in an unknown way; use the built-in projector")
+    return bool(mirrored)
+
+
+def mirror_notes(model: Any, maybe_spect: bool) -> tuple[str, ...]:
+    """Warn about a SPECT model of the user's own, and return the same words for the run's record."""
+    if not maybe_spect or getattr(model, "attenuation_is_aligned", False) or not mirrors_attenuation():
+        return ()
+    warnings.warn(MIRRORED, SIRFWarning, stacklevel=3)
+    return (MIRRORED,)
+
+
+class FastSPECTModel:
+    """The built-in SPECT projector, with an acquisition model's calls on SIRF containers.
+
+    It takes the arguments of `spectub_model`. Our reconstructors accept it; SIRF's own, being C++, cannot.
+    """
+
+    def __init__(self, data: Any, image: Any, mu: Any = None, psf: Sequence[float] | None = None) -> None:
+        self.grid = sirf_data.grid_of(image)
+        self.geometry = sirf_data.geometry_of(data)
+        self.operator = SPECTProjector(self.geometry, sirf_data.attenuation_of(mu, self.grid), psf, grid=self.grid)
+        self._data, self._image = data, image
+        self._terms: dict[str, Array] = {}
+
+    def set_up(self, data: Any, image: Any) -> None:
+        """Only checks the templates: the model is ready once built."""
+        sirf_data.require_grid(image, self.grid, "the image template")
+        if data is not self._data and sirf_data.geometry_of(data) != self.geometry:
+            raise InputError("the data do not have the geometry that the FastSPECTModel was built for")
+
+    def set_background_term(self, term: Any) -> None:
+        self._terms["background"] = self.views(term)
+
+    def set_additive_term(self, term: Any) -> None:
+        self._terms["additive"] = self.views(term)
+
+    @property
+    def background(self) -> Array:
+        """The sum of both terms, as (view, row, bin)."""
+        return sum(self._terms.values(), np.zeros(self.geometry.shape, np.float32))
+
+    def views(self, data: Any) -> Array:
+        """An `AcquisitionData` as (view, row, bin)."""
+        require(data, "AcquisitionData", "the data")
+        views, rows, bins = self.geometry.shape
+        return sirf_data.to_views(shaped(data, (1, rows, views, bins), "the data"))
+
+    def forward(self, image: Any, subset_num: int = 0, num_subsets: int = 1, out: Any = None) -> Any:
+        """P x plus the additive and background terms."""
+        sirf_data.require_grid(image, self.grid, "the input")
+        values = self.operator.forward(image).numpy() + self.background
+        if out is None:
+            with borrowed():
+                out = self._data.get_uniform_copy(0)
+        out.fill(sirf_data.from_views(values * self._subset(subset_num, num_subsets)))
+        return out
+
+    def backward(self, data: Any, subset_num: int = 0, num_subsets: int = 1, out: Any = None) -> Any:
+        """Pᵀ y."""
+        values = self.operator.adjoint(self.views(data) * self._subset(subset_num, num_subsets)).numpy()
+        out = self._image.get_uniform_copy(0) if out is None else out
+        out.fill(values)
+        return out
+
+    def _subset(self, number: int, count: int) -> Array:
+        if not 0 <= number < count:
+            raise InputError(f"there is no subset {number} among {count}")
+        return (np.arange(len(self.geometry.angles)) % count == number)[:, None, None]
