@@ -98,6 +98,7 @@ def test_interfile_holds_the_lesion_in_stirs_order(tmp_path):
 
 
 @pytest.mark.sirf
+@pytest.mark.filterwarnings("ignore:geometrical info for STIR")
 @pytest.mark.parametrize("suffix", [".hv", ".h33"])
 @pytest.mark.parametrize("position", list(POSITIONS))
 def test_sirf_finds_the_lesion(tmp_path, position, suffix):
