@@ -7,7 +7,9 @@ every draw, and renamed into place; after that only the bytes of its datasets ar
 from __future__ import annotations
 
 import json
+import math
 import os
+import shutil
 import tempfile
 import threading
 import weakref
@@ -112,6 +114,10 @@ class Store:
             **{f"chains/{name}": ((chains, replicas - 1), "<f8") for name in ["swap_rates"] if replicas > 1},
             **{f"chains/{name}": ((chains,), "<i8") for name in ("round_trips", "replicas_needed")},
         }
+        needed = math.prod(layout["draws"][0]) * np.dtype(dtype).itemsize
+        free = shutil.disk_usage(self.path.parent if self.path else tempfile.gettempdir()).free
+        if needed > free:
+            raise InputError(f"the draws need {needed / 1e9:.3g} GB of disk, and {free / 1e9:.3g} GB is free")
         exists = self._nameless is not None or (self.path is not None and self.path.exists())
         with self._new_file() as file:
             # Built in memory first: HDF5 cannot recover from a write that fails on a full disk.

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.ndimage
-import scipy.sparse
 import torch
+from numba import njit
 from torch import Tensor
 
 from sirf_hmc.geometry import Array, ImageGrid
@@ -46,14 +46,34 @@ class Lattice:
         weights = scipy.ndimage.gaussian_filter(self.inside.astype(float), sigma, mode="constant")
         return self.tensor(values[self.inside] / weights[self.inside])
 
-    def adjacency(self, weights: Sequence[float]) -> scipy.sparse.csr_array:
-        """The symmetric matrix that links voxels sharing a face, with a weight for each axis."""
-        size = self._voxels.numel()
+    def pieces(self) -> Array:
+        """For each voxel, the number of its connected piece of the support."""
+        return scipy.ndimage.label(self.inside)[0][self.inside]
+
+    def laplacian(self, weights: Sequence[float]) -> Callable[[Tensor], Tensor]:
+        """v ↦ Σ w (v - v') over the support's voxels that share a face, with a weight for each axis."""
         index = np.full(self.inside.shape, -1, np.int32)
-        index[self.inside] = np.arange(size)
-        links = scipy.sparse.csr_array((size, size))
-        for offset, weight in zip(np.eye(index.ndim, dtype=int), weights, strict=True):
-            here, there = (index[part] for part in shifted(offset))
-            both = (here >= 0) & (there >= 0)
-            links += scipy.sparse.csr_array((np.full(both.sum(), weight), (here[both], there[both])), links.shape)
-        return links + links.T
+        own = index[self.inside] = np.arange(self._voxels.numel(), dtype=np.int32)
+        rows = []
+        for offset in np.eye(index.ndim, dtype=int):
+            for here, there in (shifted(offset), shifted(-offset)):
+                neighbours = np.full_like(index, -1)
+                neighbours[here] = index[there]
+                # A voxel stands in for a missing neighbour, and so adds nothing.
+                rows.append(np.where(neighbours[self.inside] < 0, own, neighbours[self.inside]))
+        table, factors = np.array(rows), self.tensor(np.repeat(weights, 2))
+        if self.like.device.type != "cpu":
+            on_device = torch.as_tensor(table, device=self.like.device)
+            return lambda v: factors.to(v.dtype) @ (v - v[on_device])
+        unsigned = table.view(np.uint32)
+        return lambda v: torch.from_numpy(_differences(v.contiguous().numpy(), unsigned, factors.numpy()))
+
+
+@njit(cache=True, nogil=True)
+def _differences(values: Array, table: Array, weights: Array) -> Array:
+    out = np.zeros_like(values)
+    for k in range(0, weights.size, 2):
+        before, after, weight = table[k], table[k + 1], weights[k]
+        for i in range(values.size):
+            out[i] += weight * ((values[i] - values[before[i]]) + (values[i] - values[after[i]]))
+    return out

@@ -10,15 +10,12 @@ from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
 from sirf_hmc.arrays import non_negative, to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.model.lattice import Lattice, shifted
-from sirf_hmc.operators.matrix import MatrixOperator
 
 
 class Penalty(NamedTuple):
@@ -97,18 +94,15 @@ class LogQuadraticPrior(Prior):
     beta: float = 0.3
 
     def on(self, lattice: Lattice) -> Penalty:
-        links = lattice.adjacency([self.beta * (min(lattice.spacing) / d) ** 2 for d in lattice.spacing])
-        _, piece = scipy.sparse.csgraph.connected_components(links)
-        power = lattice.tensor(1 - 1 / np.bincount(piece)[piece])
-        laplacian = scipy.sparse.diags_array(links.sum(axis=1)) - links
-        exact = MatrixOperator(laplacian, device=power.device)
-        fast = MatrixOperator(laplacian.astype(to_numpy(power).dtype), device=power.device)
+        laplacian = lattice.laplacian([self.beta * (min(lattice.spacing) / d) ** 2 for d in lattice.spacing])
+        pieces = lattice.pieces()
+        power = lattice.tensor(1 - 1 / np.bincount(pieces)[pieces])
 
         def energy(x: Tensor) -> float:
             logs = x.double().log()
-            return float((logs * (power + exact.project(logs) / 2)).sum())
+            return float((logs * (power + laplacian(logs) / 2)).sum())
 
-        return Penalty(energy, lambda x: fast.project(x.log()).add_(power).div_(x))
+        return Penalty(energy, lambda x: laplacian(x.log()).add_(power).div_(x))
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,8 +48,7 @@ class Smooth(Boundary):
         return u + torch.log(-torch.expm1(-u))
 
     def position(self, q: Tensor) -> Tensor:
-        # Faster than torch's softplus, and as accurate.
-        return q.abs().neg_().exp_().log1p_().add_(q.clamp(min=0)).mul_(self.scale)
+        return functional.softplus(q, threshold=40).mul_(self.scale)
 
     def log_jacobian(self, q: Tensor) -> float:
         return float(functional.logsigmoid(q).sum(dtype=torch.float64))

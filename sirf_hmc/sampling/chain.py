@@ -26,7 +26,7 @@ class Recipe:
     seed: int = 0
     warmup: int = 200
     boundary: str = "smooth"
-    integrator: str = "leapfrog"
+    integrator: str = "three-stage"
     mass: str = "tuned"
     steps: tuple[int, int] | None = None
     max_gradients: int = 128

@@ -16,6 +16,9 @@ WINDOWS = (0.08, 0.2, 0.4, 0.7)
 # A trajectory runs until its squared distance grows only as this power of time. 1 would give
 # the most distance for each gradient; a little longer serves the slow directions better.
 GROWTH = 0.7
+# Scales are this many sds. Above 1, the softplus bends more gently over a cold voxel's range.
+WIDTH = 1.5
+FLOOR = 0.5  # quanta; the least sd that a cold coordinate is given
 
 
 class Search(NamedTuple):
@@ -90,7 +93,4 @@ def new_scale(potential: Potential, scale: Tensor, moments: Moments) -> Tensor:
     pooled = potential.smooth(sd / potential.quantum).log()
     noise = 5 / math.sqrt(moments.count)
     sd = torch.clamp(pooled, raw - noise - 0.5, raw + noise + 0.5).exp()
-    return torch.where(cold, sd.clamp(min=FLOOR), sd) * potential.quantum * FACTOR
-
-
-FLOOR, FACTOR = 0.5, 1.0
+    return torch.where(cold, sd.clamp(min=FLOOR), sd) * potential.quantum * WIDTH

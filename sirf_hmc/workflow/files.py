@@ -39,7 +39,10 @@ class ModelFiles:
     def read(self) -> Scan:
         scan = read_scan(self.scan, **self.options)
         if self.background is not None:
-            extra = non_negative(read_background(self.background, scan), scan.counts.shape, "the background")
+            geometry = {name: value for name, value in self.options.items() if name not in ("window", "scatter")}
+            extra = non_negative(
+                read_background(self.background, scan, **geometry), scan.counts.shape, "the background"
+            )
             scan = replace(scan, background=extra if scan.background is None else scan.background + extra)
         scan = scan if self.rows is None else scan.cropped(*self.rows)
         return scan if self.bin is None else scan.binned(self.bin)

@@ -74,7 +74,8 @@ def sample(
 def resume(
     output: str | Path | RunFolder, operator: Any = None, *, draws: int | None = None,
     target_ess: float | None = None, prior: Any = None, precision: Any = None, time_budget: float | None = None,
-    executor: Any = None, scheduler: str | None = None, workers: int | None = None, progress: bool = True, warn: bool = True,
+    executor: Any = None, scheduler: str | None = None, workers: int | None = None, progress: bool = True,
+    warn: bool = True,
 ) -> Ensemble:  # fmt: skip
     """Go on with a run, to the same draws as if it had never stopped.
 
