@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,13 @@ from sirf_hmc.model.measurement import Fit, Measurement, Source
 from sirf_hmc.model.priors import FlatPrior, Penalty, Prior, as_prior
 from sirf_hmc.operators.sirf import REPEAT_LIMIT
 from sirf_hmc.operators.sirf_data import grid_of
-from sirf_hmc.operators.sirf_runtime import borrowed, explained, require, set_up, stir
-from sirf_hmc.operators.sirf_spect import mirror_notes
+from sirf_hmc.operators.sirf_runtime import borrowed, explained, require, set_up, set_up_afresh, stir
+from sirf_hmc.operators.sirf_spect import is_ours, mirror_notes
 
 MISMATCH_LIMIT = 1e-4  # of the counts; float32 rounding gives under 1e-5
 BRIGHT = 2.0**30  # a voxel value at which y/m vanishes
+EMPTY = 1e-15  # outside the support; with ε = 0, STIR's relative difference of two zeros is NaN
+NAME = "the objective function"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +46,33 @@ class ObjectiveSource(Source):
     """U is minus the value of a Poisson `objective`, over all its subsets and with its prior.
 
     It is set up on `image_template`. Pass it to `sample` or `resume` in place of an operator.
-    `model` is the objective's acquisition model, if known; it only decides what to warn about.
+    The objective's `data` and `model`, if known, only decide what to warn about.
     """
 
     grid: ImageGrid
 
-    def __init__(self, objective: Any, image_template: Any, model: Any = None) -> None:
+    def __init__(self, objective: Any, image_template: Any, data: Any = None, model: Any = None) -> None:
         require(objective, "PoissonLogLikelihoodWithLinearModelForMean", "the objective function")
         self.grid = grid_of(image_template)
         self.image_shape, self.objective = self.grid.shape, objective
-        self.threads = set_up(objective, "the objective function", image_template)
-        self.own_prior = describe_prior(objective)
         self.template = image_template.get_uniform_copy(0)
-        with explained("evaluate the objective function"):
+        self.threads = set_up(objective.set_up, self.template, NAME)
+        first_sensitivity = partial(objective.get_subset_sensitivity, 0)
+        if not first_sensitivity().as_array().any():
+            self.threads = set_up_afresh(objective.set_up, self.template, NAME, first_sensitivity)
+        self._inspect()
+        self.notes = () if is_ours(model) or _is_pet(objective, image_template, data) else mirror_notes()
+
+    def renewed(self) -> ObjectiveSource:
+        """For an objective that may have been changed in place, such as by a new penalisation factor."""
+        twin = copy.copy(self)
+        twin._inspect()
+        return twin
+
+    def _inspect(self) -> None:
+        self.own_prior = describe_prior(self.objective)
+        with explained(f"evaluate {NAME}"):
             self._check()
-        self.notes = mirror_notes(model, image_template.modality != "PT")
 
     def fit(self, support: Array, threads: int | None = None) -> ObjectiveFit:
         return ObjectiveFit(self, support, min(self.threads, threads or self.threads))
@@ -76,12 +92,13 @@ class ObjectiveSource(Source):
         """
         fit = self.fit(np.ones(self.image_shape, bool))
         seen = fit.sensitivity > 1e-6 * fit.sensitivity.max()
-        x = seen.float()
+        x = seen.float().clamp_(min=EMPTY)
         for _ in range(5):
             x = x * (x * fit.em_numerator(x)).sum() / (x * fit.sensitivity).sum()
         if not (x.isfinite().all() and x.any()):
             raise InputError("the objective function has no counts that its model reaches, or is not finite")
         x = x * torch.from_numpy(np.random.default_rng(0).uniform(0.9, 1.1, x.shape)).float()
+        x = x.clamp_(min=EMPTY)
         step = 0.05 * x * torch.from_numpy(np.random.default_rng(1).random(x.shape)).float()
         self._probe, self._numerator = x, fit.em_numerator(x)
         (low, first), (high, last), middle = fit.evaluate(x), fit.evaluate(x + step), fit.gradient(x + step / 2)
@@ -111,6 +128,23 @@ class ObjectiveSource(Source):
         self.notes = measurement.notes
 
 
+def _is_pet(objective: Any, image: Any, data: Any) -> bool:
+    """False also where nothing says. Images often carry no modality."""
+    if getattr(data, "modality", "PT") != "PT" or image.modality == "NM":
+        return False
+    if data is not None or image.modality == "PT" or "ListMode" in type(objective).__name__:
+        return True
+    # SIRF's C layer hands out the model, although its Python layer does not.
+    model, kind = stir().AcquisitionModel(), stir().PoissonLogLikelihoodWithLinearModelForMeanAndProjData
+    try:
+        if isinstance(objective, kind):
+            model.handle = stir().parms.parameter_handle(objective.handle, objective.name, "acquisition_model")
+            return model.range_geometry().modality == "PT"
+    except stir().error:  # the model was never set up on its own
+        pass
+    return False
+
+
 def describe_prior(objective: Any) -> str | None:
     """The objective's prior in words; None if it has none, or one of zero weight."""
     try:
@@ -130,7 +164,7 @@ class ObjectiveFit(Fit):
     def __init__(self, source: ObjectiveSource, support: Array, threads: int) -> None:
         self._objective, self._support, self._threads = source.objective, support, threads
         self._image, self._out = source.template.get_uniform_copy(0), source.template.get_uniform_copy(0)
-        self._values = np.zeros(support.shape, np.float32)
+        self._values = np.full(support.shape, EMPTY, np.float32)
         # STIR's stored sensitivity lacks the bins that SPECTUB drops on its first pass. On a uniform
         # image the priors have no gradient, which leaves s - Pᵀ(y/m).
         with borrowed(threads):

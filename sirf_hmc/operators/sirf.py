@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.operators.base import Operator, Restriction, adjoint_error
 from sirf_hmc.operators.sirf_data import grid_of
-from sirf_hmc.operators.sirf_runtime import borrowed, explained, require, set_up
-from sirf_hmc.operators.sirf_spect import mirror_notes
+from sirf_hmc.operators.sirf_runtime import borrowed, explained, require, set_up, set_up_afresh, stir
+from sirf_hmc.operators.sirf_spect import is_ours, mirror_notes
 
 # Both are far above float32 rounding, which is all that a sound model shows.
 ADJOINT_LIMIT, REPEAT_LIMIT = 1e-4, 1e-5
@@ -36,19 +37,22 @@ class SIRFOperator(Operator):
         require(data_template, "AcquisitionData", "the data template")
         if acquisition_model.const:
             raise InputError("pass the acquisition model itself: SIRF cannot set up its linear part alone")
-        self.threads = set_up(acquisition_model, "the acquisition model", data_template, image_template)
-        self.grid = grid_of(image_template)
+        self.grid, self._image = grid_of(image_template), image_template.get_uniform_copy(0)
+        # Without a modality, STIR prints a warning for every projection, whatever the verbosity.
+        self._image.set_modality(data_template.modality)
+        self.threads = _prepare(acquisition_model, self._image.clone(), data_template)
         with borrowed(self.threads), explained("project with the acquisition model"):
-            self._image, self._data = image_template.get_uniform_copy(0), data_template.get_uniform_copy(0)
+            self._data = data_template.get_uniform_copy(0)
             # Projecting nothing gives the constant term, where get_constant_term() would change the model.
-            # It is also the pass on which SPECTUB fills its cache and drops a bin from each view.
             acquisition_model.forward(self._image, 0, 1, self._data)
             constant = self._from_sirf(self._data.as_array())
+            # SIRF gives a dead bin an efficiency of 1e-20, which would let counts there pull on the image.
+            constant[np.abs(constant) < 1e-12 * constant.max()] = 0
             self._linear = acquisition_model.get_linear_acquisition_model()
             self.image_shape, self.data_shape = self.grid.shape, constant.shape
             self.background = constant if constant.any() else None
             check_operator(self)
-        self.notes = mirror_notes(acquisition_model, data_template.modality == "NM")
+        self.notes = mirror_notes() if data_template.modality == "NM" and not is_ours(acquisition_model) else ()
 
     def _from_sirf(self, values: Array) -> Array:
         return values
@@ -81,6 +85,25 @@ class SIRFOperator(Operator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         raise TypeError("SIRF objects do not pickle")
+
+
+def _prepare(model: Any, image: Any, data: Any) -> int:
+    """Set up the model and return its threads. A SPECT model that is already set up is left so, if it works."""
+    call, name = partial(model.set_up, data), "the acquisition model"
+    if data.modality != "NM":
+        return set_up(call, image, name)
+    with borrowed():
+        ones = data.get_uniform_copy(1)
+    afresh = partial(set_up_afresh, call, image, name, lambda: model.backward(ones, 0, 1))
+    before = model.acq_templ
+    if before is not None and (before.dimensions(), grid_of(model.img_templ)) != (data.dimensions(), grid_of(image)):
+        return afresh()
+    ready = before is not None and before.get_info() == data.get_info()
+    threads = stir().get_max_omp_threads() if ready else set_up(call, image, name)
+    with borrowed(threads), explained(f"project with {name}"):
+        # This is also the pass on which SPECTUB fills its cache and drops a bin from each view.
+        reach = model.get_linear_acquisition_model().forward(image.get_uniform_copy(1), 0, 1).as_array()
+    return threads if reach.any(axis=(0, 1, 3)).all() else afresh()
 
 
 def check_operator(operator: Operator) -> None:

@@ -21,7 +21,7 @@ def grid_of(image: Any) -> ImageGrid:
     """The grid that `read_image` gives for this image once SIRF has written it."""
     require(image, "ImageData", "the image")
     shape, spacing = tuple(image.dimensions()), vector(image.voxel_sizes())
-    to_patient = np.array(image.get_geometrical_info().get_index_to_physical_point_matrix(), float)
+    to_patient = np.array(image.transf_matrix(), float)
     directions = np.sign(to_patient[:3, 2::-1].T).round()
     position = next((key for key, axes in POSITIONS.items() if np.array_equal(axes, directions)), "HFS")
     shift = directions @ to_patient[:3, 3] - default_offsets(shape, spacing)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
@@ -30,12 +30,9 @@ def stir() -> Any:
         ) from None
     # On first use, torch and STIR each reset OpenMP's thread count to a default of their own. STIR
     # crashes on more threads than a projector was set up with, so get both resets over with now.
-    verbosity = module.get_verbosity()
     with _openmp_threads(None):
-        module.set_verbosity(0)
         torch.get_num_threads()
-        module.set_max_omp_threads(0)
-        module.set_verbosity(verbosity)
+        module.set_max_omp_threads(2)
     return module
 
 
@@ -97,13 +94,13 @@ def explained(what: str) -> Iterator[None]:
         raise InputError(f"SIRF cannot {what}: {reason}") from None
 
 
-def set_up(target: Any, name: str, *templates: Any) -> int:
-    """Set up a model or an objective function, and return the most threads that it can then run on."""
+def set_up(call: Callable[[Any], None], image: Any, name: str) -> int:
+    """Set up a model or an objective function by `call(image)`, and return the most threads that it can run on."""
     found = stir().get_max_omp_threads()
     # Starting from two or more shows whether the matrix insists on one.
     with borrowed(max(found, 2)), explained(f"set up {name}"):
         offered = stir().get_max_omp_threads()
-        target.set_up(*templates)
+        call(image)
         uncached = stir().get_max_omp_threads() == 1 < offered
     if not uncached:
         return found
@@ -117,3 +114,24 @@ def set_up(target: Any, name: str, *templates: Any) -> int:
         stacklevel=3,
     )
     return 1
+
+
+def nudged(image: Any) -> Any:
+    """The image moved by a micrometre: the same to every check, but a new geometry to a SPECT matrix."""
+    return image.zoom_image((1.0, 1.0, 1.0), (1e-3, 0.0, 0.0))
+
+
+def set_up_afresh(call: Callable[[Any], None], image: Any, name: str, sensitivity: Callable[[], Any]) -> int:
+    """`set_up` for a SPECT matrix that has been used.
+
+    Set up again on the same geometry, SPECTUB empties its cache, does not fill it again, and gives zeros. Another
+    geometry in between mends that. The pinhole matrix adds its holes again for each new geometry, and is refused.
+    """
+    totals = []
+    for template in (nudged(image), image):
+        threads = set_up(call, template, name)
+        with borrowed(threads):
+            totals.append(float(sensitivity().as_array().sum(dtype=float)))
+    if abs(totals[0] - totals[1]) > 1e-3 * totals[1]:
+        raise InputError(f"STIR cannot set up the matrix of {name} a second time; build a new matrix and model")
+    return threads

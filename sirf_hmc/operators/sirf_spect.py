@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from sirf_hmc.arrays import shaped
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ScanGeometry, checked_psf
 from sirf_hmc.operators import sirf_data
-from sirf_hmc.operators.sirf_runtime import SIRFWarning, borrowed, require, set_up, stir
+from sirf_hmc.operators.sirf_runtime import SIRFWarning, borrowed, nudged, require, set_up, stir
 from sirf_hmc.operators.spect import SPECTProjector
 
 MIRRORED = (
@@ -33,9 +33,44 @@ def spectub_model(data: Any, image: Any, mu: Any = None, psf: Sequence[float] | 
     values = sirf_data.attenuation_of(mu, sirf_data.grid_of(image))
     if values is not None and mirrors_attenuation():
         values = values[..., ::-1]
-    model = _model(data, image, values, None if psf is None else checked_psf(psf))
-    model.attenuation_is_aligned = True
-    return model
+    return _model(data, image, values, None if psf is None else checked_psf(psf))
+
+
+def is_ours(model: Any) -> bool:
+    return isinstance(model, _model_class())
+
+
+@cache
+def _model_class() -> type:
+    """Made on first use, since SIRF may be absent."""
+    base: Any = stir().AcquisitionModelUsingMatrix
+
+    class SPECTUBModel(base):
+        """Can be set up any number of times, and its first projection is like the rest."""
+
+        _filled = False
+
+        def set_up(self, acq_templ: Any, img_templ: Any) -> None:
+            for image in (img_templ,) if self.acq_templ is None else (nudged(img_templ), img_templ):
+                set_up(partial(super().set_up, acq_templ), image, "SPECTUB")
+            self._filled = False
+
+        def _fill(self) -> None:
+            # The pass that fills the cache drops a bin from each view.
+            if not self._filled:
+                with borrowed():
+                    super().forward(self.img_templ, 0, 1)
+                self._filled = True
+
+        def forward(self, *args: Any, **kwargs: Any) -> Any:
+            self._fill()
+            return super().forward(*args, **kwargs)
+
+        def backward(self, *args: Any, **kwargs: Any) -> Any:
+            self._fill()
+            return super().backward(*args, **kwargs)
+
+    return SPECTUBModel
 
 
 def _model(data: Any, image: Any, mu: Array | None, psf: tuple[float, float] | None) -> Any:
@@ -46,11 +81,8 @@ def _model(data: Any, image: Any, mu: Array | None, psf: tuple[float, float] | N
             matrix.set_attenuation_image(sirf_data.image_like(image, mu))
         if psf is not None:
             matrix.set_resolution_model(*psf, True)
-        model = stir().AcquisitionModelUsingMatrix(matrix)
-    set_up(model, "SPECTUB", data, image)
-    # The pass that fills the cache drops a bin from each view.
-    with borrowed():
-        model.forward(image, 0, 1)
+        model = _model_class()(matrix)
+    model.set_up(data, image)
     return model
 
 
@@ -72,9 +104,9 @@ def mirrors_attenuation() -> bool:
     return bool(mirrored)
 
 
-def mirror_notes(model: Any, maybe_spect: bool) -> tuple[str, ...]:
+def mirror_notes() -> tuple[str, ...]:
     """Warn about a SPECT model of the user's own, and return the same words for the run's record."""
-    if not maybe_spect or getattr(model, "attenuation_is_aligned", False) or not mirrors_attenuation():
+    if not mirrors_attenuation():
         return ()
     warnings.warn(MIRRORED, SIRFWarning, stacklevel=3)
     return (MIRRORED,)

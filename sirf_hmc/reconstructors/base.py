@@ -47,7 +47,7 @@ class Reconstructor(ABC):
 
     def set_objective_function(self, objective: Any) -> None:
         require(objective, "PoissonLogLikelihoodWithLinearModelForMean", "the objective function")
-        self.problem.objective, self._result = objective, None
+        self.problem.objective, self.problem.prepared, self._result = objective, None, None
 
     def get_objective_function(self) -> Any:
         if self.problem.objective is None:
@@ -59,6 +59,7 @@ class Reconstructor(ABC):
         require(data, "ScanData" if self.problem.objective else "AcquisitionData", "the input")
         if self.problem.objective is not None:
             self.problem.objective.set_acquisition_data(data)
+            self.problem.prepared = None
         self.problem.data, self._result = data, None
 
     def set_acquisition_model(self, model: Any) -> None:
@@ -70,6 +71,7 @@ class Reconstructor(ABC):
         """Take the image's geometry, and check the problem. The image's values are not used."""
         require(image, "ImageData", "the image")
         self._template, self._result, self._updates = image.get_uniform_copy(0), None, 0
+        self.problem.prepared = None
         self._checked_source()
 
     def _checked_source(self) -> Measurement | ObjectiveSource:

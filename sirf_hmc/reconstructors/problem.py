@@ -23,6 +23,7 @@ class Problem:
     objective: Any = None
     data: Any = None
     model: Any = None
+    prepared: ObjectiveSource | None = None  # as in SIRF, the objective is set up once and not for every run
 
     @property
     def revealed(self) -> bool:
@@ -44,7 +45,9 @@ class Problem:
             if not self.revealed:
                 raise InputError("call set_objective_function, or both set_input and set_acquisition_model, first")
             return self.measurement(image, **options)
-        source = ObjectiveSource(self.objective, image, self.model)
+        if self.prepared is None:
+            self.prepared = ObjectiveSource(self.objective, image, self.data, self.model)
+        source = self.prepared.renewed()
         if self.revealed:
             plain = self.measurement(image)
             if not source.agrees_with(plain):
