@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from scipy import ndimage
+
 from sirf_hmc.analysis.answer import run_flag
 from sirf_hmc.analysis.cache import cached
 from sirf_hmc.analysis.fit import Predictive, predictive_check
@@ -22,12 +24,20 @@ class Checks(NamedTuple):
     chi2_map: Array
 
 
+def object_mask(ensemble: Ensemble) -> Array:
+    """The support less its air, where nearly empty bins have huge weights and would rule any average."""
+    smooth = ndimage.gaussian_filter(ensemble.mean(), 1.0)
+    return ensemble.support & (smooth >= smooth[ensemble.support].mean() / 2)
+
+
 def model_checks(ensemble: Ensemble) -> Checks:
+    """Kept in the run's folder, so they can be read again without the operator."""
     counts, flag = ensemble.counts, run_flag(ensemble)
 
     def compute() -> dict[str, Any]:
         draws = min(max(sum(ensemble.gradients.values()) // GRADIENTS_PER_DRAW_CHECKED, FEWEST), MOST)
-        check, visible = predictive_check(ensemble, draws=draws), data_visible(ensemble, draws=draws, probes=FEWEST)
+        check, mask = predictive_check(ensemble, draws=draws), object_mask(ensemble)
+        visible = data_visible(ensemble, mask, draws=draws, probes=FEWEST)
         return {
             **{f"predictive {name}": getattr(check, name) for name in Predictive._fields[1:-1]},
             **{f"visible {name}": getattr(visible, name) for name in DataVisible._fields[:-1]},

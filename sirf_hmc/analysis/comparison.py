@@ -75,7 +75,7 @@ class Comparison(NamedTuple):
 def compare(runs: Sequence[str | Path | Ensemble] | Mapping[str, str | Path | Ensemble]) -> Comparison:
     """`runs` are folders or ensembles, or a mapping from names to them."""
     ensembles = _opened(runs)
-    scores, first = {}, next(iter(ensembles))
+    scores, tables, first = {}, {}, next(iter(ensembles))
     for name, ensemble in ensembles.items():
         with about(name):
             a, b = (np.squeeze(one.counts) for one in (ensemble, ensembles[first]))
@@ -83,13 +83,12 @@ def compare(runs: Sequence[str | Path | Ensemble] | Mapping[str, str | Path | En
                 raise InputError(f"its counts are not those of {first}, and scores compare only on the same data")
     for name, ensemble in ensembles.items():
         with about(name):
-            scores[name] = predictive_score(ensemble)
+            scores[name], tables[name] = predictive_score(ensemble), region_table(ensemble)
     order = sorted(scores, key=lambda name: -scores[name].total)
     ranking = [_ranked(name, ensembles[name], scores[name], scores[order[0]]) for name in order]
-    tables = {name: region_table(ensembles[name]) for name in order}
     answers: dict[str, dict[str, Answer]] = {}
-    for name, table in tables.items():
-        for row in table.rows:
+    for name in order:
+        for row in tables[name].rows:
             answers.setdefault(row.quantity.name, {})[name] = row.answer
     return Comparison(ranking, answers, list(_warnings(ensembles, scores, tables)))
 

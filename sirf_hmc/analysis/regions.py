@@ -141,6 +141,8 @@ def regions_from_specs(
         pairs = [re.fullmatch(r"([0-9]+)=(.*)", name, re.DOTALL) for name in names]
         if names and all(pairs):
             names = {int(pair[1]): pair[2] for pair in pairs if pair}
+            if len(names) < len(pairs):
+                raise InputError("--names gives a label two names")
         found += as_regions(Labels(read_image(specs["labels"]), names), shape, grid, frame).items()
     elif specs.get("names"):
         raise InputError("--names names the labels of --regions; give that too")

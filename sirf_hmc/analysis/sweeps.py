@@ -57,7 +57,8 @@ def ratio_against_radius(
     ensemble: Ensemble, a: Any, b: Any, radii: Sequence[float], *, weighted: bool = True, level: float = 0.95
 ) -> Sweep:
     """The ratio of spheres at `a` and `b` (patient mm), by default of variance-weighted means as in the paper."""
-    steps, regions, quantities = _steps("radii", radii), {}, []
+    steps, quantities = _steps("radii", radii), []
+    regions: dict[str, Array] = {}
     for radius in steps:
         pair = {f"{n}, {radius:g} mm": voxels_of(ensemble, Sphere(at, radius)) for n, at in (("a", a), ("b", b))}
         regions |= pair

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from sirf_hmc.analysis.added import all_regions
 from sirf_hmc.analysis.answer import Answer, run_flag
-from sirf_hmc.analysis.checks import Checks, model_checks
+from sirf_hmc.analysis.checks import Checks, model_checks, object_mask
 from sirf_hmc.analysis.fit import Predictive
 from sirf_hmc.analysis.quality import BlockTest, Histograms, histograms
 from sirf_hmc.analysis.quantities import correlations
@@ -55,7 +55,7 @@ def images(ensemble: Ensemble, layers: Sequence[Layer] | None = None, display: D
             )  # fmt: skip
             _annotate(axes, plane, [mask.take(display.focus[plane.axis], plane.axis) for mask in masks])
             _label(axes, f"{layer.name}, {plane.name.lower()}" if len(display.planes) > 1 else layer.name)
-        figure.colorbar(shown, ax=axes, shrink=0.9)
+        figure.colorbar(shown, ax=axes, shrink=0.9, extend="both" if layer.signed else "max")
     return figure
 
 
@@ -73,11 +73,11 @@ def _annotate(axes: Axes, plane: Plane, masks: list[Array]) -> None:
 
 def model_maps(ensemble: Ensemble, checks: Checks | None = None, display: Display | None = None) -> Figure:
     """The residual back-projection, the back-projected χ² and the data-visible sd."""
-    checks = checks or model_checks(ensemble)
+    checks, inside = checks or model_checks(ensemble), object_mask(ensemble)
     layers = [
-        Layer("Weighted residual", checks.residual, "RdBu_r", signed=True),
-        Layer("Back-projected χ²", checks.chi2_map, "magma"),
-        Layer("Data-visible sd", checks.data_visible.sd, "viridis"),
+        Layer("Weighted residual", checks.residual, "RdBu_r", signed=True, scaled_on=inside),
+        Layer("Back-projected χ²", checks.chi2_map, "magma", scaled_on=inside),
+        Layer("Data-visible sd", checks.data_visible.sd, "viridis", scaled_on=inside),
     ]
     return images(ensemble, layers, display)
 
@@ -91,8 +91,10 @@ def region_histograms(answers: Sequence[Answer]) -> Figure:
             stuck = np.ptp(answer.values) <= 1e-9 * abs(answer.mean)
             counts, edges = np.histogram(answer.values, 1 if stuck else 30)
             axes.stairs(counts, edges, fill=True, color=RED if answer.flag else BLUE)
+            axes.locator_params(axis="x", nbins=4)
+        else:
+            axes.set_xticks([])
         axes.set_yticks([])
-        axes.locator_params(axis="x", nbins=4)
         _label(axes, f"{_short(answer.name)}\n{plus_minus(answer)} {answer.flag}".strip())
     return figure
 

@@ -34,6 +34,12 @@ from sirf_hmc.report.viewer import viewer_data
 from sirf_hmc.workflow.folder import RunFolder
 
 MOST_PANELS, MOST_SWEEPS = 12, 3
+OPERATORS = {
+    "spect": "built-in SPECT projector",
+    "spectub": "SIRF's SPECTUB",
+    "matrix": "system matrix",
+    "objective": "SIRF objective function",
+}
 
 
 def write_report(
@@ -53,8 +59,8 @@ def write_report(
         table, trouble = _table(ensemble)
         write_tables(ensemble, table, folder=held)
         write_files({held.path / "report.html": _page(ensemble, table, trouble)}, overwrite=True)
-        if ensemble.header["operator"]["kind"] == "other":
-            # The file cannot rebuild this operator, so now is the last chance to make the run comparable.
+        if ensemble.header["operator"]["kind"] not in ("spect", "matrix"):
+            # This operator may not be at hand again, so now is the time to make the run comparable.
             _attempt(lambda: {"score": predictive_score(ensemble)})
     return held.path / "report.html"
 
@@ -144,16 +150,15 @@ def _fit(ensemble: Ensemble, display: Display) -> dict[str, Any]:
 
 def _model(ensemble: Ensemble) -> dict[str, str]:
     recipe = ensemble.header["operator"]
-    kinds = {"spect": "built-in SPECT projector", "matrix": "system matrix", "objective": "SIRF objective function"}
     lines = {
-        "operator": kinds.get(recipe["kind"]) or recipe.get("class", recipe["kind"]),
+        "operator": OPERATORS.get(recipe["kind"]) or recipe.get("class", recipe["kind"]),
         "image": str(ensemble.grid or f"{shape_text(ensemble.image_shape)} voxels"),
         "support": f"{ensemble.voxels} voxels",
     }
     if recipe["kind"] != "objective":
         lines["counts"] = f"{ensemble.counts.sum():.7g} in {shape_text(ensemble.counts.shape)} bins"
         lines["background"] = f"{ensemble.background.sum():.7g} counts"
-    if recipe["kind"] == "spect":
+    if "psf" in recipe:
         mu, psf = ensemble.store.constants("operator").get("mu"), recipe["psf"]
         lines["attenuation"] = "none" if mu is None else f"up to {mu.max():.3g} /cm"
         lines["PSF"] = "none" if psf is None else f"σ = {psf[0]:.4g} mm + {psf[1]:.4g} × distance"

@@ -80,10 +80,11 @@ class Layer(NamedTuple):
     image: Array
     colours: str
     signed: bool = False
+    scaled_on: Array | None = None  # the mask that sets the colour bar, if not the support
 
     def top(self, support: Array) -> float:
         """The top of the colour bar. A few stray voxels should not darken the rest."""
-        values = np.abs(self.image[support])
+        values = np.abs(self.image[support if self.scaled_on is None else self.scaled_on])
         return float(np.quantile(values, 0.999) or values.max() or 1)
 
 

@@ -78,7 +78,8 @@ def comparison_text(comparison: Comparison) -> str:
     parts = [comparison.conclusion, _aligned(ranks), f"The score is WAIC; higher is better. {CANNOT_RANK}"]
     if comparison.answers:
         runs = [entry.run for entry in comparison.ranking]
-        rows, notes = [["Region", *runs]], {}
+        rows = [["Region", *runs]]
+        notes: dict[str, None] = {}
         for name, answers in comparison.answers.items():
             rows.append([name, *(f"{plus_minus(answers[r])} {answers[r].flag}" if r in answers else "" for r in runs)])
             notes |= {f'Note on "{run}": {line}': None for run, answer in answers.items() for line in answer.cautions}
