@@ -11,7 +11,7 @@ import numpy as np
 
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.series import Estimate
-from sirf_hmc.ensemble.verdict import unmixed
+from sirf_hmc.ensemble.verdict import LONGER, unmixed
 from sirf_hmc.geometry import Array
 
 CONDITIONAL = (
@@ -40,10 +40,11 @@ class Answer(Estimate):
         cls, ensemble: Ensemble, name: str, values: Array, level: float = 0.95, cautions: Iterable[str] = ()
     ) -> Answer:
         estimate, flag, cautions = Estimate.of(values, level), run_flag(ensemble), list(cautions)
+        remedy = "See the run's verdict." if flag else LONGER  # More draws do not mend a frozen or inexact run.
         if math.isnan(estimate.mean):
             flag = f"{flag}, NO VALUE" if flag else "NO VALUE"
             cautions = cautions or [f'"{name}" is not finite in every draw.']
-        elif ensemble.draws_per_chain >= 8 and (reasons := list(unmixed({name: estimate}))):
+        elif ensemble.draws_per_chain >= 8 and (reasons := list(unmixed({name: estimate}, remedy))):
             flag, cautions = flag or "NOT CONVERGED", reasons + cautions
         return cls(**vars(estimate), name=name, flag=flag, cautions=tuple(cautions))
 
