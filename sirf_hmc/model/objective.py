@@ -56,12 +56,15 @@ class ObjectiveSource(Source):
         self.grid = grid_of(image_template)
         self.image_shape, self.objective = self.grid.shape, objective
         self.template = image_template.get_uniform_copy(0)
+        pet = _is_pet(objective, image_template, data)
+        if pet:
+            self.template.set_modality("PT")  # or STIR warns that it is unknown
         self.threads = set_up(objective.set_up, self.template, NAME)
         first_sensitivity = partial(objective.get_subset_sensitivity, 0)
         if not first_sensitivity().as_array().any():
             self.threads = set_up_afresh(objective.set_up, self.template, NAME, first_sensitivity)
         self._inspect()
-        self.notes = () if is_ours(model) or _is_pet(objective, image_template, data) else mirror_notes()
+        self.notes = () if pet or is_ours(model) else mirror_notes()
 
     def renewed(self) -> ObjectiveSource:
         """For an objective that may have been changed in place, such as by a new penalisation factor."""

@@ -5,14 +5,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from sirf_hmc import MatrixOperator, ScanGeometry
+from sirf_hmc import MatrixOperator, ScanGeometry, spectub_model
 from sirf_hmc.ensemble.series import Estimate
 from sirf_hmc.operators.sirf_data import image_like, spect_templates
 from sirf_hmc.operators.sirf_runtime import stir
 
 PSF = (2.0, 0.03)
 QUICK = {"chains": 1, "warmup": 5, "draws": 4, "steps": 3, "progress": False, "workers": 1}
+LONG = {"chains": 2, "warmup": 100, "target_accept": 0.9, "progress": False}
 PET_HEADER = """!INTERFILE :=
 !imaging modality := PT
 name of data file := pet.s
@@ -75,7 +77,7 @@ class Case(NamedTuple):
             point = zero.copy()
             point.flat[j] = 1e4
             columns[:, j] = (self.model.forward(image_like(self.image, point)).as_array() - background).ravel() / 1e4
-        return MatrixOperator(columns, zero.shape, background.shape), background
+        return MatrixOperator(scipy.sparse.csr_array(columns), zero.shape, background.shape), background
 
 
 def filled(template, values):
@@ -130,16 +132,14 @@ def pet(rings=1, views=12, bins=9, blur=False, dead=False, level=30.0):
 
 
 def spect_geometry(rows=2, bins=10, views=12):
-    return ScanGeometry.circular(views, rows, bins, 10.0, 120.0)
+    return ScanGeometry.circular(views, rows, bins, 4.0, 120.0)
 
 
-def spect(rows=1, psf=None):
-    from sirf_hmc import spectub_model
-
+def spect(rows=1):
     template, image = spect_templates(spect_geometry(rows))
     truth, body, regions, mu = phantom(image.dimensions(), 30.0)
     return _measured(
-        spectub_model(template, image, image_like(image, mu), psf), image.get_uniform_copy(1), truth, body, regions
+        spectub_model(template, image, image_like(image, mu)), image.get_uniform_copy(1), truth, body, regions
     )
 
 

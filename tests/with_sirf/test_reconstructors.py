@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from sirf_hmc import (
+    Estimate,
     HMCReconstructor,
     InputError,
     ObjectiveSource,
@@ -20,14 +21,13 @@ from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.operators.sirf_data import grid_of, image_like
 from tests.with_sirf import cases
-from tests.with_sirf.cases import QUICK, relative
+from tests.with_sirf.cases import LONG, QUICK, relative
 
 pytestmark = [
     pytest.mark.sirf,
     pytest.mark.usefixtures("sirf"),
     pytest.mark.filterwarnings("ignore::sirf_hmc.ConvergenceWarning", "error::sirf_hmc.SIRFWarning"),
 ]
-LONG = {"chains": 2, "warmup": 100, "progress": False}
 
 
 def script(recon, case, objective):
@@ -48,24 +48,27 @@ def on_arrays(case, ensemble, **options):
     matrix, background = case.matrix()
     matrix.grid = ensemble.grid
     options |= {"background": background, "support": case.body, "regions": case.regions, "seed": 1}
-    return sample(matrix, case.data.as_array(), draws=600, **LONG, **options)
+    return sample(matrix, case.data.as_array(), draws=300, **LONG, **options)
 
 
 def test_pet_script_with_a_prior_converges_to_the_array_posterior(sirf):
-    case = cases.pet(bins=13, views=16)
+    # The virial's sd in one draw is near √Y / N, so few counts in many voxels make the check sharp.
+    case = cases.pet(bins=25, views=24, level=3.0)
     prior = sirf.RelativeDifferencePrior()
     prior.set_epsilon(0.1)
-    osem = script(sirf.OSMAPOSLReconstructor(), case, case.objective(prior, 0.1))
+    osem = script(sirf.OSMAPOSLReconstructor(), case, case.objective(prior, 1.0))
     masks = {name: image_like(case.image, mask) for name, mask in case.regions.items()}
     recon = HMCReconstructor(support=image_like(case.image, case.body), regions=masks, draws=500, **LONG)
-    mean = script(recon, case, case.objective(prior, 0.1))
+    mean = script(recon, case, case.objective(prior, 1.0))
     ensemble = recon.get_ensemble()
-    assert abs(ensemble.virial - 1) < 0.02
-    assert ensemble.settings["prior"] == "objective's RelativeDifferencePrior:beta=0.1,gamma=2,epsilon=0.1"
+    virial = Estimate.of(ensemble.stats["virial"])
+    assert abs(virial.mean - 1) < 0.02
+    assert virial.mcse < 0.01
+    assert ensemble.settings["prior"] == "objective's RelativeDifferencePrior:beta=1,gamma=2,epsilon=0.1"
     assert grid_of(mean) == grid_of(osem)
     assert relative(mean.as_array(), ensemble.mean()) < 1e-6
     assert relative(recon.get_sd().as_array(), ensemble.sd()) < 1e-6
-    reference = on_arrays(case, ensemble, prior=RelativeDifferencePrior(0.1, epsilon=0.1))
+    reference = on_arrays(case, ensemble, prior=RelativeDifferencePrior(1.0, epsilon=0.1, only_2d=True))
     cases.assert_same_posterior(ensemble, reference, case.regions)
 
 

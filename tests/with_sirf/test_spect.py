@@ -25,7 +25,7 @@ from sirf_hmc import (
 from sirf_hmc.operators.sirf_data import geometry_of, image_like, spect_templates, to_views
 from sirf_hmc.operators.sirf_spect import mirrors_attenuation
 from tests.with_sirf import cases
-from tests.with_sirf.cases import PSF, QUICK, relative
+from tests.with_sirf.cases import LONG, PSF, QUICK, relative
 
 pytestmark = [
     pytest.mark.sirf,
@@ -164,18 +164,18 @@ def test_fast_model_on_sirf_containers(sirf):
 
 
 def test_hmc_through_sirf_agrees_with_the_built_in_projector():
-    case = cases.spect(rows=2, psf=PSF)
+    case = cases.spect(rows=2)
     mu = cases.phantom(case.truth.shape, 1.0)[3]
     runs = []
-    for seed, model in enumerate([case.model, FastSPECTModel(case.data, case.image, mu, PSF)]):
-        recon = HMCReconstructor(support=case.body, regions=case.regions, chains=2, warmup=100, draws=300, seed=seed)
+    for seed, model in enumerate([case.model, FastSPECTModel(case.data, case.image, mu)]):
+        recon = HMCReconstructor(support=case.body, regions=case.regions, draws=300, seed=seed, **LONG)
         recon.set_input(case.data)
         recon.set_acquisition_model(model)
         recon.reconstruct(case.image.clone())
         runs.append(recon.get_ensemble())
     assert type(runs[1].operator) is SPECTProjector
-    # The projectors are held to 2.5% of each other.
-    cases.assert_same_posterior(*runs, case.regions, slack=0.025)
+    # The projectors are held to 1% of each other.
+    cases.assert_same_posterior(*runs, case.regions, slack=0.01)
 
 
 def test_bad_input(sirf):
