@@ -186,7 +186,7 @@ class ObjectiveFit(Fit):
         return self._packed().neg_()
 
     def _numerator(self) -> Tensor:
-        total = torch.zeros(np.count_nonzero(self._support))
+        total = torch.zeros(int(self._support.sum()))
         for subset in range(self._objective.get_num_subsets()):
             self._objective.get_backprojection_of_acquisition_ratio(self._image, subset, self._out)
             total += self._packed()

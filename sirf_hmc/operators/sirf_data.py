@@ -36,8 +36,8 @@ def require_grid(image: Any, grid: ImageGrid, name: str) -> None:
     own = grid_of(image)
     if own.shape != grid.shape or not np.allclose(own.spacing, grid.spacing, rtol=1e-4):
         raise InputError(f"{name} has {own} but the image has {grid}; use zoom_image_as_template")
-    shifts = [np.array(one.axes) @ one.centre for one in (own, grid)]
-    if not np.allclose(*shifts, atol=0.01 * min(grid.spacing)):
+    found, wanted = (np.array(one.axes) @ one.centre for one in (own, grid))
+    if not np.allclose(found, wanted, atol=0.01 * min(grid.spacing)):
         raise InputError(f"{name} does not have the image's origin; use zoom_image_as_template")
     if own.oriented and grid.oriented and own.axes != grid.axes:
         raise InputError(f"{name} is of a patient lying {own.position}, but the image is {grid.position}")

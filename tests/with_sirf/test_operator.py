@@ -103,6 +103,17 @@ def test_one_worker_repeats_a_seed():
     assert np.array_equal(first, second)
 
 
+def test_worker_processes_build_their_own_operator():
+    case = cases.pet()
+
+    def build():
+        with borrowed():
+            return operator_of(cases.pet())
+
+    here, there = (sample(build, case.data, **QUICK | {"chains": 2, "workers": workers}) for workers in (1, 2))
+    assert np.array_equal(here.draws[...], there.draws[...])
+
+
 def test_counts_in_dead_bins_are_reported():
     case = cases.pet(dead=True)
     counts = case.data.as_array()

@@ -74,7 +74,6 @@ def test_pet_script_with_a_prior_converges_to_the_array_posterior(sirf):
 
 def test_spect_script_agrees_with_the_array_posterior(sirf):
     case = cases.spect()
-    script(sirf.OSMAPOSLReconstructor(), case, case.objective())
     recon = HMCReconstructor(support=case.body, regions=case.regions, draws=300, **LONG)
     with pytest.warns(SIRFWarning, match="mirrored"):  # an objective does not say who built its model
         script(recon, case, case.objective())
@@ -109,6 +108,17 @@ def test_sirfs_relative_difference_prior_needs_no_epsilon_outside_the_support(si
     fit = ObjectiveSource(case.objective(prior, 1.0), case.image).fit(case.body)
     energy, gradient = fit.evaluate(fit.sensitivity)
     assert np.isfinite([energy, *gradient]).all()
+
+
+def test_a_spect_objective_with_its_model_runs_again_and_again(sirf):
+    case = cases.spect()
+    recon, objective = HMCReconstructor(**QUICK), case.objective(sirf.QuadraticPrior(), 0.001)
+    recon.set_acquisition_model(case.model)  # which also shows that the map is the right way round
+    first, second = (script(recon, case, objective).as_array() for _ in range(2))
+    assert np.array_equal(first, second)
+    case.model.set_up(case.data, case.image)
+    osem = script(sirf.OSMAPOSLReconstructor(), case, case.objective()).as_array()
+    assert osem.sum() == pytest.approx(case.truth.sum(), rel=0.05)
 
 
 def test_an_objective_whose_gradient_is_capped_is_refused(sirf):

@@ -10,7 +10,9 @@ from sirf_hmc import (
     Ensemble,
     FastSPECTModel,
     HMCReconstructor,
+    Image,
     InputError,
+    Scan,
     ScanGeometry,
     SIRFOperator,
     SPECTProjector,
@@ -21,7 +23,10 @@ from sirf_hmc import (
     sample,
     spectub_model,
     spectub_operator,
+    write_image,
+    write_scan,
 )
+from sirf_hmc.cli import main
 from sirf_hmc.operators.sirf_data import geometry_of, image_like, spect_templates, to_views
 from sirf_hmc.operators.sirf_spect import mirrors_attenuation
 from tests.with_sirf import cases
@@ -140,6 +145,15 @@ def test_a_run_on_spectub_is_rebuilt_and_resumed():
     assert np.array_equal(resume("run", draws=6, workers=1, progress=False).draws[...], whole.draws[...])
     for again in (Ensemble("run").operator, pickle.loads(pickle.dumps(op))):
         assert np.array_equal(again.forward(truth), op.forward(truth))
+
+
+def test_engine_sirf_gives_the_built_in_image():
+    truth, mu = smooth_phantom(CIRCLE.grid.shape)
+    write_scan("scan.hs", Scan(SPECTProjector(CIRCLE, mu).forward(10 * truth).round().numpy(), CIRCLE))
+    write_image("mu.hv", Image(mu, CIRCLE.grid))
+    for engine in ("builtin", "sirf"):
+        main(f"reconstruct scan.hs --mu mu.hv --engine {engine} --iterations 10 -o {engine}.hv".split())
+    assert 0 < relative(read_image("sirf.hv"), read_image("builtin.hv")) < 0.01
 
 
 def test_fast_model_on_sirf_containers(sirf):
