@@ -47,8 +47,8 @@ figures.images(ensemble)
 # %%
 answers = {name: region_mean(ensemble, name) for name in regions}
 for name, answer in answers.items():
-    print(f"{answer}   (truth {simulation.truth.data[regions[name]].mean():.3g})")
+    print(f"{name}: {answer}   (truth {simulation.truth.data[regions[name]].mean():.3g})")
 
 # %% [markdown]
-# The tight region reads low and the cold one high: counts spill across a sharp edge, and the interval does
-# not cover that. The regions drawn with a margin avoid it.
+# The cold sphere reads high, beyond its interval: counts spill across a sharp edge, and the interval does not
+# cover that. A tight region on a hot lesion can read low in the same way. Regions drawn with a margin avoid it.

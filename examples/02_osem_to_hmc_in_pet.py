@@ -121,7 +121,7 @@ print(ensemble.verdict)
 # %%
 answer = ratio(ensemble, "lesion", "background")
 print(f"truth {lesion_to_background(truth):.3f}, OSEM {lesion_to_background(osem):.3f}")
-print(answer)
+print(f"HMC {answer}")
 
 # %%
 figures.images(ensemble)

@@ -30,7 +30,7 @@ print(ensemble.verdict)
 true = {name: simulation.truth.data[mask].mean() for name, mask in regions.items()}
 left, right = (binding_ratio(ensemble, f"{side} striatum", "occipital") for side in ("left", "right"))
 for name, answer in (("left striatum", left), ("right striatum", right)):
-    print(f"{answer}   (truth {true[name] / true['occipital'] - 1:.3f})")
+    print(f"{name}: {answer}   (truth {true[name] / true['occipital'] - 1:.3f})")
 
 # %% [markdown]
 # The two ratios share a reference region, so their errors are correlated. Compare them draw by draw, and not by
@@ -38,7 +38,7 @@ for name, answer in (("left striatum", left), ("right striatum", right)):
 
 # %%
 difference = asymmetry(ensemble, "left striatum", "right striatum")
-print(difference)
+print(f"asymmetry: {difference}")
 print(f"Share of draws with the right side lower: {difference.probability_above(0):.3f}")
 
 # %%

@@ -88,7 +88,7 @@ class SIRFOperator(Operator):
 
 
 def _prepare(model: Any, image: Any, data: Any) -> int:
-    """Set up the model and return its threads. A SPECT model that is already set up is left so, if it works."""
+    """Set up the model and return the threads that it can run on."""
     call, name = partial(model.set_up, data), "the acquisition model"
     if data.modality != "NM":
         return set_up(call, image, name)
@@ -98,8 +98,9 @@ def _prepare(model: Any, image: Any, data: Any) -> int:
     before = model.acq_templ
     if before is not None and (before.dimensions(), grid_of(model.img_templ)) != (data.dimensions(), grid_of(image)):
         return afresh()
-    ready = before is not None and before.get_info() == data.get_info()
-    threads = stir().get_max_omp_threads() if ready else set_up(call, image, name)
+    # Only our own model says how many threads it was set up for, which saves computing its matrix again.
+    ready = is_ours(model) and before.get_info() == data.get_info()
+    threads = min(model.threads, stir().get_max_omp_threads()) if ready else set_up(call, image, name)
     with borrowed(threads), explained(f"project with {name}"):
         # This is also the pass on which SPECTUB fills its cache and drops a bin from each view.
         reach = model.get_linear_acquisition_model().forward(image.get_uniform_copy(1), 0, 1).as_array()

@@ -52,7 +52,7 @@ def _model_class() -> type:
 
         def set_up(self, acq_templ: Any, img_templ: Any) -> None:
             for image in (img_templ,) if self.acq_templ is None else (nudged(img_templ), img_templ):
-                set_up(partial(super().set_up, acq_templ), image, "SPECTUB")
+                self.threads = set_up(partial(super().set_up, acq_templ), image, "SPECTUB")
             self._filled = False
 
         def _fill(self) -> None:
