@@ -11,7 +11,7 @@ from sirf_hmc.cli import options
 from sirf_hmc.cli.answers import PAIRS, add_region_options, region_specs
 from sirf_hmc.errors import InputError
 
-PHANTOMS = ("striatal", "neck", "spheres")
+PHANTOMS = ("striatal", "neck", "spheres", "torso")
 
 
 def add_parsers(commands: Any) -> None:

@@ -87,7 +87,7 @@ def _conclude(ensemble: Ensemble) -> None:
     from sirf_hmc.analysis.table import region_table
     from sirf_hmc.report import table_text, write_report
 
-    print(table_text(region_table(ensemble)), flush=True)
-    print(f"Wrote {write_report(ensemble)}", flush=True)
+    report = write_report(ensemble)
+    print(f"{table_text(region_table(ensemble))}\nWrote {report}", flush=True)
     if not ensemble.converged:
         print(f"\n{'!' * 78}\nWARNING: {ensemble.verdict}\n{'!' * 78}", file=sys.stderr)

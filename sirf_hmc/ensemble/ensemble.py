@@ -203,7 +203,8 @@ class Ensemble:
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
         verdict, voxels = self.verdict, self._estimates[1]
-        regions = {name: Estimate.of(values).as_dict() for name, values in self.region_means(self.regions).items()}
+        # Nothing was estimated in a region wholly outside the support; 0 ± 0 would claim otherwise.
+        regions = {name: self.watched.get(name, Estimate.of(np.empty(0))).as_dict() for name in self.regions}
         tempering = None
         if self.settings["replicas"] > 1:
             tempering = {name: self.progress[name].mean(axis=0).tolist() for name in ("temperatures", "swap_rates")}

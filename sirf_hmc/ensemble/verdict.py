@@ -62,7 +62,8 @@ def unmixed(estimates: Mapping[str, Estimate], remedy: str = LONGER) -> Iterator
     apart = [name for name, estimate in moving.items() if estimate.r_hat > R_HAT]
     if apart:
         worst = max(moving[name].r_hat for name in apart)
-        yield f"The chains disagree on {_names(apart)}: R-hat reaches {worst:.3f}, and the limit is {R_HAT}. {remedy}"
+        text = f"{worst:.3f}" if worst < 10 else "over 10"
+        yield f"The chains disagree on {_names(apart)}: R-hat is {text}, and the limit is {R_HAT}. {remedy}"
     few = {name: n for name, estimate in moving.items() if not (n := min(estimate.ess, estimate.ess_tail)) >= ESS}
     if few:
         yield f"Too few effective draws for {_names(list(few))}: as low as {min(few.values()):.0f} of {ESS}. {remedy}"

@@ -19,8 +19,8 @@ from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.matrix import MatrixOperator
 
 LIKELIHOODS = ("poisson", "chi2")
-# A bin is out of reach when a uniform image sends it less than this share of the fullest bin.
-REACH = 1e-9
+# A bin is out of reach when a uniform image sends it less than this many rounding errors of the fullest bin.
+REACH = 0.01
 
 
 class Fit(ABC):
@@ -137,7 +137,7 @@ class ProjectedFit(Fit):
             raise InputError("the forward model gives negative or non-finite counts for a uniform image")
         counts, background = measurement.counts.ravel(), measurement.background.ravel()
         # Counts that nothing can explain would make the Poisson energy infinite for every image.
-        lost = (reach <= REACH * reach.max()) & (background == 0) & (counts > 0)
+        lost = (reach <= REACH * torch.finfo(operator.dtype).eps * reach.max()) & (background == 0) & (counts > 0)
         self.unreachable_counts, self.unreachable_bins = float(counts[lost].sum()), int(lost.sum())
         self.counts = operator.tensor(np.where(lost, 0, counts)[bins])
         if not self.counts.any():

@@ -91,7 +91,7 @@ class LogQuadraticPrior(Prior):
     """
 
     name, positive = "log-quadratic", ("beta",)
-    beta: float = 0.15
+    beta: float = 0.08
 
     def on(self, lattice: Lattice) -> Penalty:
         laplacian = lattice.laplacian([self.beta * (min(lattice.spacing) / d) ** 2 for d in lattice.spacing])

@@ -44,14 +44,23 @@ def body_outline(image: Array) -> Array:
     from skimage.morphology import convex_hull_image
 
     smooth = ndimage.gaussian_filter(image, 1.5, mode="nearest")
-    values = np.sort(smooth, axis=None)
-    # The edge is near half the body's usual level. Starting from the faint end and taking
-    # medians keeps that level from being a hot organ's.
-    threshold = values[np.searchsorted(np.cumsum(values), 0.05 * values.sum())]
-    for _ in range(20):
-        threshold = 0.45 * np.median(values[np.searchsorted(values, threshold) :])
-    pieces, _ = ndimage.label(smooth > threshold)
+    # A slice of mostly cold tissue, seen only by its scatter, needs a threshold of its own.
+    totals, overall = smooth.sum(axis=(1, 2)), _edge_level(smooth)
+    own = [
+        _edge_level(plane) if total > 0.05 * totals.max() else overall
+        for plane, total in zip(smooth, totals, strict=True)
+    ]
+    pieces, _ = ndimage.label(smooth > np.minimum(own, overall)[:, None, None])
     sizes = np.bincount(pieces.ravel())
     sizes[0] = 0
-    body = (sizes >= 0.02 * sizes.max())[pieces]
-    return np.array([convex_hull_image(plane, offset_coordinates=True) if plane.any() else plane for plane in body])
+    body = (sizes >= max(0.02 * sizes.max(), 1))[pieces]
+    return np.array([convex_hull_image(plane) if plane.any() else plane for plane in body])
+
+
+def _edge_level(image: Array) -> float:
+    """Near half the body's usual level. Medians, begun from the faint end, ignore a hot organ."""
+    values = np.sort(image, axis=None)
+    level = values[np.searchsorted(np.cumsum(values), 0.05 * values.sum())]
+    for _ in range(20):
+        level = 0.45 * np.median(values[np.searchsorted(values, level) :])
+    return float(level)

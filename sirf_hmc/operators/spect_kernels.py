@@ -13,7 +13,18 @@ import numpy as np
 from numba import njit
 
 from sirf_hmc.geometry import Array
-from sirf_hmc.operators.simd import FACTOR_BIAS, FACTOR_SHIFT, WIDTH, item, load, load_factors, mul, mul_add, splat, store
+from sirf_hmc.operators.simd import (
+    FACTOR_BIAS,
+    FACTOR_SHIFT,
+    WIDTH,
+    item,
+    load,
+    load_factors,
+    mul,
+    mul_add,
+    splat,
+    store,
+)
 
 kernel = njit(cache=True, nogil=True, error_model="numpy")
 UNSEEN = -(2**31)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from sirf_hmc.arrays import shaped, to_numpy
 from sirf_hmc.errors import InputError
@@ -17,7 +18,6 @@ from sirf_hmc.optimize.solvers import fixed_mlem
 
 SUPPORTS = ("auto", "body", "all")
 ITERATIONS = 30
-SEEN = 1e-6  # of the highest sensitivity; a flat prior lets a voxel below this grow without bound
 
 
 class Survey(NamedTuple):
@@ -51,7 +51,8 @@ def survey(
     fit = source.fit(mask, threads)
     image, sensitivity = np.zeros((2, *source.image_shape))
     image[mask], sensitivity[mask] = to_numpy(fixed_mlem(fit, iterations)), to_numpy(fit.sensitivity)
-    seen = sensitivity > SEEN * sensitivity.max()
+    # A sensitivity that is only rounding error would let its voxel grow without bound.
+    seen = sensitivity > 10 * torch.finfo(fit.sensitivity.dtype).eps * sensitivity.max()
     notes: tuple[str, ...] = ()
     if rule == "mask" and (mask & ~seen).any():
         notes = (f"{np.count_nonzero(mask & ~seen)} voxels of the support are seen by no bin and are held at zero.",)

@@ -129,7 +129,7 @@ def _marks(recipe: Recipe) -> list[int]:
 def _tune(recipe: Recipe, potential: Potential, done: int, tuning: Tuning, point: Point, info: Transition) -> Tuning:
     marks = _marks(recipe)
     scale, step, length, moments = tuning
-    step = step.updated(info.acceptance - recipe.target_accept)
+    step = step.updated(info.acceptance, recipe.target_accept)
     gain = 0.15 if done <= marks[-1] else 0.04
     length = length.updated(info, gain, step.value, step.value * recipe.max_gradients)
     if recipe.mass == "tuned" and marks[0] < done <= marks[-1]:

@@ -22,25 +22,30 @@ FLOOR = 0.5  # quanta; the least sd that a cold coordinate is given
 
 
 class Search(NamedTuple):
-    """Robbins-Monro search on a log scale. The gain falls only when the error changes sign (Kesten)."""
+    """Robbins-Monro search for the log step. The gain falls only when the error changes sign (Kesten)."""
 
     value: float
     crossings: float = 0.0
     error: float = 0.0
     average: float = 0.0  # of log value, weighted toward recent steps
     count: float = 0.0
+    ceiling: float = math.inf
 
-    def updated(self, error: float, highest: float = math.inf) -> Search:
+    def updated(self, acceptance: float, target: float) -> Search:
+        # On a small problem acceptance stays high right up to the step at which the integrator
+        # blows up, so the target alone would leave the step on that edge.
+        highest = min(self.ceiling, 0.8 * self.value) if acceptance < 1e-4 and self.crossings else self.ceiling
+        error = acceptance - target
         crossings = self.crossings + (error * self.error < 0)
         value = min(max(self.value * math.exp(error / (1 + crossings) ** 0.75), 1e-30), highest)
         average = self.average + (math.log(value) - self.average) * 2 / (self.count + 2)
-        return Search(value, crossings, error, average, self.count + 1)
+        return Search(value, crossings, error, average, self.count + 1, highest)
 
     def restarted(self) -> Search:
         return Search(self.value, min(self.crossings, 2))
 
     def settled(self) -> Search:
-        return Search(math.exp(self.average)) if self.count else self
+        return Search(min(math.exp(self.average), self.ceiling)) if self.count else self
 
 
 class Length(NamedTuple):

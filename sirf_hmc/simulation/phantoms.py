@@ -103,7 +103,7 @@ def neck() -> Phantom:
 
 
 def spheres() -> Phantom:
-    """A water tank with two hot spheres and a cold one, at 140 keV. The default prior was tuned on it."""
+    """A water tank with two hot spheres and a cold one, at 140 keV."""
     body = Ellipsoid((0, 0, 0), (66, 74, 88))
     large, small = Ellipsoid.ball((4, -24, 38), 15), Ellipsoid.ball((-6, 22, -40), 10)
     cold = Ellipsoid.ball((0, 34, 26), 15)
@@ -120,6 +120,27 @@ def spheres() -> Phantom:
         regions,
         ratios=(("large sphere", "small sphere"),),
         binding_ratios=(("large sphere", "background"), ("small sphere", "background")),
+    )
+
+
+def torso() -> Phantom:
+    """A child's trunk at 140 keV: a warm liver, a lung, a spine, and a lesion in and out of the liver."""
+    body, liver = Ellipsoid((0, 0, 0), (72, 68, 98)), Ellipsoid((10, -6, -44), (40, 42, 40))
+    lung, spine = Ellipsoid((-36, -8, 38), (22, 28, 24)), Ellipsoid((0, 46, 0), (44, 12, 13))
+    hepatic, nodal = Ellipsoid.ball((12, -8, -48), 12), Ellipsoid.ball((22, -28, 26), 11)
+    regions = {
+        "liver lesion": hepatic.grown(MARGIN),
+        "node": nodal.grown(MARGIN),
+        "background": Ellipsoid((10, 20, 50), (24, 20, 24)),
+        "node, tight": nodal,
+        "lung, cold": lung,
+    }
+    return Phantom(
+        ((body, 1.0), (liver, 2.5), (lung, 0.3), (hepatic, 10.0), (nodal, 8.0)),
+        ((body, WATER_140), (lung, 0.3 * WATER_140), (spine, BONE_140)),
+        regions,
+        ratios=(("liver lesion", "node"),),
+        binding_ratios=(("node", "background"),),
     )
 
 
@@ -149,4 +170,4 @@ def shepp_logan(size: float = 200.0) -> Phantom:
     return Phantom(layers, mu, regions, ratios=(("frontal", "background"),))
 
 
-PHANTOMS: dict[str, Callable[[], Phantom]] = {"striatal": striatal, "neck": neck, "spheres": spheres}
+PHANTOMS: dict[str, Callable[[], Phantom]] = {"striatal": striatal, "neck": neck, "spheres": spheres, "torso": torso}

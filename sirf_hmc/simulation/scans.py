@@ -61,5 +61,5 @@ def simulate(
 
 
 def head_geometry(pixel_size: float, views: int) -> ScanGeometry:
-    """A circular orbit whose field just holds the striatal, neck and sphere phantoms."""
+    """A circular orbit whose field just holds each of the named phantoms."""
     return ScanGeometry.circular(views, round(168 / pixel_size), round(220 / pixel_size), pixel_size, radius=140)

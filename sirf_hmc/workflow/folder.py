@@ -19,12 +19,12 @@ from sirf_hmc.geometry import Array, Image
 from sirf_hmc.io import write_image
 
 STATE_VERSION = 1
-RESULTS = ("summary.json", "report.html", "regions.csv", "mean.*", "sd.*", "body-mu.*")
+RESULTS = ("summary.json", "report.html", "regions.csv", "added.json", "mean.*", "sd.*", "body-mu.*")
 
 
 def write_json(path: Path, values: Any) -> None:
     with replacing(path) as file:
-        file.write(json.dumps(values, indent=2, ensure_ascii=False, allow_nan=False).encode() + b"\n")
+        file.write(json.dumps(values, indent=2, allow_nan=False).encode() + b"\n")
 
 
 def read_json(path: Path) -> dict[str, Any]:
