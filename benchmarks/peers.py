@@ -1,0 +1,103 @@
+"""Other ways to an error bar on the same scan: Pyro's NUTS, and PyTomography's OSEM. All on one core."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from common import QUIET, add_problem, problem, seconds
+from pytomography_model import mismatch, system_matrix, to_object, to_projections
+
+from sirf_hmc import Ensemble, Estimate, SPECTProjector, sample
+from sirf_hmc.model.measurement import Measurement
+
+
+def nuts(run: Ensemble, warmup: int, draws: int) -> tuple[dict[str, Estimate], int]:
+    """Pyro's defaults on log x, its own way with positive variables, from a start like ours.
+
+    It gets our energy and gradient whole, which is cheaper for it than autograd through the projector.
+    """
+    import pyro
+    from pyro.infer import MCMC, NUTS
+
+    fit, calls = Measurement(run.operator, run.counts).fit(run.support, threads=1), [0]
+
+    class Energy(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, logs: torch.Tensor) -> torch.Tensor:
+            calls[0] += 1
+            x = logs.exp()
+            energy, gradient = fit.evaluate(x)
+            ctx.gradient = gradient * x - 1
+            return energy - logs.sum(dtype=torch.float64)
+
+        @staticmethod
+        def backward(ctx: Any, outer: torch.Tensor) -> torch.Tensor:
+            return ctx.gradient * float(outer)
+
+    pyro.set_rng_seed(0)
+    start = run.operator.tensor(run.store.read("inputs/start")) + 1 / fit.sensitivity
+    start = start * run.operator.tensor(np.random.default_rng(0).gamma(2, 0.5, run.voxels))
+    kernel = NUTS(potential_fn=lambda values: Energy.apply(values["logs"]))
+    chain = MCMC(kernel, draws, warmup, initial_params={"logs": start.log()}, disable_progbar=True)
+    chain.run()
+    images = chain.get_samples()["logs"].exp().numpy()
+    inside = {name: np.isin(np.flatnonzero(run.support), voxels) for name, voxels in run.regions.items()}
+    return {name: Estimate.of(images[None, :, mask].mean(axis=2)) for name, mask in inside.items()}, calls[0]
+
+
+def osem(operator: SPECTProjector, run: Ensemble, regions: dict[str, Any]) -> None:
+    from pytomography.algorithms import OSEM
+    from pytomography.callbacks import DataStorageCallback
+    from pytomography.likelihoods import PoissonLogLikelihood
+
+    matrix, rng = system_matrix(operator), np.random.default_rng(0)
+    difference = mismatch(operator.forward(run.mean()), matrix.forward(to_object(run.mean())))
+
+    def bootstrap() -> None:
+        OSEM(PoissonLogLikelihood(matrix, to_projections(rng.poisson(run.counts))))(n_iters=4, n_subsets=8)
+
+    each = seconds(bootstrap, 3)
+    print(
+        f"PyTomography OSEM, 4 x 8: {each:.1f} s each, so {400 * each:.0f} s for 400 (models differ by {difference:.1%})"
+    )
+    likelihood = PoissonLogLikelihood(matrix, to_projections(run.counts))
+    algorithm = OSEM(likelihood)
+    stored = DataStorageCallback(likelihood, algorithm.object_prediction)
+    image = algorithm(n_iters=4, n_subsets=8, callback=stored)
+    for name, mask in regions.items():
+        mean = float((image * to_object(mask)).sum()) / mask.sum()
+        print(f"  {name}: {mean:.3f} ± {algorithm.compute_uncertainty(to_object(mask), stored) / mask.sum():.3f}")
+
+
+def report(name: str, estimates: dict[str, Estimate], gradients: int, took: float) -> float:
+    ess = min(estimate.ess for estimate in estimates.values())
+    print(f"{name}: {ess:.0f} effective draws in {took:.0f} s and {gradients} gradients: {ess / took:.3g} a second")
+    print(*(f"  {region}: {e.mean:.3f} ± {e.sd:.3f}" for region, e in estimates.items()), sep="\n", flush=True)
+    return ess / took
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_problem(parser)
+    parser.add_argument("--warmup", type=int, default=150, help="for both samplers")
+    parser.add_argument("--draws", type=int, default=400, help="for both samplers")
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    operator, scan, regions = problem(args.folder)
+    options = {"regions": regions, "prior": "flat", "chains": 1, "workers": 1, **QUIET}
+    assert sample(operator, scan, warmup=0, draws=10, steps=1, **options).watched  # imports and compilation
+    start = time.perf_counter()
+    run = sample(operator, scan, warmup=args.warmup, draws=args.draws, **options)
+    ours = report("sirf_hmc", run.watched, sum(run.gradients.values()), time.perf_counter() - start)
+    osem(operator, run, regions)
+    start = time.perf_counter()
+    theirs = report("Pyro NUTS", *nuts(run, args.warmup, args.draws), time.perf_counter() - start)
+    print(f"Ratio: {ours / theirs:.1f}")
+
+
+if __name__ == "__main__":
+    main()

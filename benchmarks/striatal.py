@@ -1,0 +1,48 @@
+"""The yardstick: the time to 400 effective draws of both binding ratios in the clinical-size striatal study."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+
+from common import peak_gigabytes
+
+from sirf_hmc import (
+    ScanGeometry,
+    binding_ratio,
+    resume,
+    sample,
+    write_report,
+)
+from sirf_hmc.simulation.phantoms import striatal
+from sirf_hmc.simulation.scans import simulate
+
+GOAL = 400
+
+
+def main() -> None:
+    simulation = simulate(striatal(), ScanGeometry.circular(128, 128, 128, 3.95, radius=140), 2.65e6)
+    regions = dict(list(simulation.regions.items())[:3])
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        run = sample(simulation.operator(), simulation.scan(), regions=regions, target_ess=GOAL, output=folder)
+        while True:
+            answers = [binding_ratio(run, *pair) for pair in simulation.phantom.binding_ratios]
+            if min(answer.ess for answer in answers) >= GOAL:
+                break
+            run = resume(folder, draws=round(1.2 * run.draws_per_chain))
+        took = time.perf_counter() - start
+        write_report(run)
+        print(run.verdict)
+        print(
+            f"{took:.0f} s, then {time.perf_counter() - start - took:.0f} s for the report; peak {peak_gigabytes():.2f} GB"
+        )
+        print(f"{run.voxels} voxels, {run.draws_per_chain} draws in each chain, gradients {run.gradients}")
+    truth = simulation.truth.data
+    for (target, reference), answer in zip(simulation.phantom.binding_ratios, answers, strict=True):
+        true = truth[regions[target]].mean() / truth[regions[reference]].mean() - 1
+        print(f"{target}: {answer.mean:.3f} ± {answer.sd:.3f} (true {true:.3f}), {answer.ess:.0f} effective draws")
+
+
+if __name__ == "__main__":
+    main()
