@@ -61,9 +61,7 @@ def osem(operator: SPECTProjector, run: Ensemble, regions: dict[str, Any]) -> No
         OSEM(PoissonLogLikelihood(matrix, to_projections(rng.poisson(run.counts))))(n_iters=4, n_subsets=8)
 
     each = seconds(bootstrap, 3)
-    print(
-        f"PyTomography OSEM, 4 x 8: {each:.1f} s each, so {400 * each:.0f} s for 400 (models differ by {difference:.1%})"
-    )
+    print(f"PyTomography OSEM, 4 x 8: {each:.1f} s, so {400 * each:.0f} s for 400 (models differ by {difference:.1%})")
     likelihood = PoissonLogLikelihood(matrix, to_projections(run.counts))
     algorithm = OSEM(likelihood)
     stored = DataStorageCallback(likelihood, algorithm.object_prediction)

@@ -35,7 +35,7 @@ def main() -> None:
         write_report(run)
         print(run.verdict)
         print(
-            f"{took:.0f} s, then {time.perf_counter() - start - took:.0f} s for the report; peak {peak_gigabytes():.2f} GB"
+            f"{took:.0f} s, then {time.perf_counter() - start - took:.0f} s of report; peak {peak_gigabytes():.2f} GB"
         )
         print(f"{run.voxels} voxels, {run.draws_per_chain} draws in each chain, gradients {run.gradients}")
     truth = simulation.truth.data

@@ -1,5 +1,6 @@
 """Error bars for SPECT and PET, by Hamiltonian Monte Carlo."""
 
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -46,7 +47,13 @@ __all__ = sorted(_HOME)
 def __getattr__(name: str) -> Any:
     if name not in _HOME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+    # Loading PyTorch resets OpenMP's thread count, and STIR crashes on more threads than a model was set up with.
+    stir = None if "torch" in sys.modules else sys.modules.get("sirf.STIR")
+    threads = stir and stir.get_max_omp_threads()
+    value = getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+    if stir and "torch" in sys.modules:
+        import_module("sirf_hmc.operators.sirf_runtime").restore_threads(threads)
+    return value
 
 
 def __dir__() -> list[str]:

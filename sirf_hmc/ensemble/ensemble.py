@@ -117,10 +117,10 @@ class Ensemble:
 
     @cached_property
     def _moments(self) -> Array:
-        shift, total, squares, count = None, np.zeros(self.voxels), np.zeros(self.voxels), 0
+        (shift, total, squares), count = np.zeros((3, self.voxels)), 0
         for _, block in self.blocks():
             # Sums about the first draw keep their precision when the sd is tiny beside the mean.
-            shift = block[0].astype(float) if shift is None else shift
+            shift = shift if count else block[0].astype(float)
             change = block - shift
             total += change.sum(axis=0)
             squares += np.einsum("ij,ij->j", change, change)

@@ -35,7 +35,8 @@ def blocking_curve(ensemble: Ensemble) -> tuple[Array, Array]:
     mean = ensemble.mean()[ensemble.support]
     levels = max(int(np.log2(max(ensemble.draws_per_chain // 4, 1))), 0) + 1
     squares, counts = np.zeros((2, levels))
-    current, waiting = -1, {}
+    current = -1
+    waiting: dict[int, Array] = {}
     for chain, block in ensemble.blocks():
         if chain != current:
             current, waiting = chain, {}

@@ -15,7 +15,7 @@ from sirf_hmc.geometry import Array, ImageGrid
 Slices = tuple[slice, ...]
 
 
-def shifted(offset: Sequence[int]) -> tuple[Slices, Slices]:
+def shifted(offset: Sequence[int] | Array) -> tuple[Slices, Slices]:
     """Two slices that pair each voxel with its neighbour at `offset` (-1, 0 or 1 on each axis)."""
     parts = {-1: slice(1, None), 0: slice(None), 1: slice(None, -1)}
     return tuple(parts[d] for d in offset), tuple(parts[-d] for d in offset)

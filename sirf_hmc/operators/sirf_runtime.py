@@ -41,6 +41,13 @@ def _openmp() -> list[Any]:
     return ThreadpoolController().select(user_api="openmp").lib_controllers
 
 
+def restore_threads(count: int) -> None:
+    """Put OpenMP's count back after PyTorch has loaded."""
+    torch.get_num_threads()
+    for runtime in _openmp():
+        runtime.set_num_threads(count)
+
+
 @contextmanager
 def _openmp_threads(threads: int | None) -> Iterator[None]:
     found = [(runtime, runtime.get_num_threads()) for runtime in _openmp()]

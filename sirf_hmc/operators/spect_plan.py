@@ -7,6 +7,7 @@ import math
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import torch
@@ -171,7 +172,7 @@ def _spans(tops: Array, ends: Array) -> tuple[Array, Array, int]:
     return min(options, key=lambda option: (option[1] - option[0]).sum())
 
 
-def _whole(length: Array) -> Array:
+def _whole(length: Any) -> Any:
     return -(-length // WIDTH) * WIDTH
 
 

@@ -97,7 +97,7 @@ def advance(recipe: Recipe, potential: Potential, chain: int, state: ChainState)
         tunings = tuple(_tune(recipe, potential, done, *each) for each in zip(tunings, points, infos, strict=True))
         marks = _marks(recipe)
         if done in (marks[0], recipe.warmup):
-            ladder = ladder.cleared()
+            ladder = Ladder.unused(ladder.gaps)
         elif done in marks and recipe.ladder == "tuned":
             ladder = ladder.tuned(recipe.max_temperature)
     cost = sum(info.gradients for info in infos)
@@ -136,7 +136,7 @@ def _tune(recipe: Recipe, potential: Potential, done: int, tuning: Tuning, point
         moments = moments.updated(point.x / scale)
     if done in marks[1:]:
         step = step.restarted()
-        if moments.count >= 8:
+        if moments.seen >= 8:
             scale, moments = new_scale(potential, scale, moments), Moments.empty(scale)
     return Tuning(scale, step.settled() if done == recipe.warmup else step, length, moments)
 

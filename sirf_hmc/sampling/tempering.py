@@ -26,15 +26,16 @@ class Ladder(NamedTuple):
 
     @classmethod
     def geometric(cls, replicas: int, ratio: float) -> Ladder:
-        pairs = replicas - 1
-        return cls(np.full(pairs, math.log(ratio)), *np.zeros((3, pairs)), np.zeros(replicas))
+        return cls.unused(np.full(replicas - 1, math.log(ratio)))
+
+    @classmethod
+    def unused(cls, gaps: Array) -> Ladder:
+        tried, accepted, shortfall = np.zeros((3, gaps.size))
+        return cls(gaps, tried, accepted, shortfall, np.zeros(gaps.size + 1))
 
     @property
     def temperatures(self) -> Array:
         return np.exp(np.concatenate([[0], np.cumsum(self.gaps)]))
-
-    def cleared(self) -> Ladder:
-        return Ladder(self.gaps, *np.zeros((3, self.gaps.size)), np.zeros_like(self.heading))
 
     def barriers(self) -> Array:
         """The sd of each pair's log swap ratio, which is proportional to its gap.
@@ -54,7 +55,7 @@ class Ladder(NamedTuple):
             return self
         gaps = self.gaps * np.clip(_barrier(SWAP_TARGET) / self.barriers(), 0.1, 3) ** 0.8
         gaps = np.minimum(gaps, WIDEST_GAP) if hottest is None else gaps * math.log(hottest) / gaps.sum()
-        return self._replace(gaps=gaps).cleared()
+        return Ladder.unused(gaps)
 
     def replicas_needed(self) -> int:
         """How many replicas would span these temperatures at the target swap rate."""

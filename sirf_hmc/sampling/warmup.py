@@ -28,7 +28,7 @@ class Search(NamedTuple):
     crossings: float = 0.0
     error: float = 0.0
     average: float = 0.0  # of log value, weighted toward recent steps
-    count: float = 0.0
+    seen: float = 0.0
     ceiling: float = math.inf
 
     def updated(self, acceptance: float, target: float) -> Search:
@@ -38,14 +38,14 @@ class Search(NamedTuple):
         error = acceptance - target
         crossings = self.crossings + (error * self.error < 0)
         value = min(max(self.value * math.exp(error / (1 + crossings) ** 0.75), 1e-30), highest)
-        average = self.average + (math.log(value) - self.average) * 2 / (self.count + 2)
-        return Search(value, crossings, error, average, self.count + 1, highest)
+        average = self.average + (math.log(value) - self.average) * 2 / (self.seen + 2)
+        return Search(value, crossings, error, average, self.seen + 1, highest)
 
     def restarted(self) -> Search:
         return Search(self.value, min(self.crossings, 2))
 
     def settled(self) -> Search:
-        return Search(min(math.exp(self.average), self.ceiling)) if self.count else self
+        return Search(min(math.exp(self.average), self.ceiling)) if self.seen else self
 
 
 class Length(NamedTuple):
@@ -64,7 +64,7 @@ class Length(NamedTuple):
 
 
 class Moments(NamedTuple):
-    count: float
+    seen: float
     mean: Tensor
     squares: Tensor
 
@@ -74,8 +74,8 @@ class Moments(NamedTuple):
 
     def updated(self, values: Tensor) -> Moments:
         change = values - self.mean
-        mean = self.mean + change / (self.count + 1)
-        return Moments(self.count + 1, mean, self.squares + change * (values - mean))
+        mean = self.mean + change / (self.seen + 1)
+        return Moments(self.seen + 1, mean, self.squares + change * (values - mean))
 
 
 def first_scale(potential: Potential, x: Tensor) -> Tensor:
@@ -89,13 +89,13 @@ def new_scale(potential: Potential, scale: Tensor, moments: Moments) -> Tensor:
     A window holds few draws, so neighbours are pooled; a coordinate keeps its own value only as
     far as it differs from theirs by more than noise.
     """
-    if moments.count < 8 or not (moments.squares > 0).any():
+    if moments.seen < 8 or not (moments.squares > 0).any():
         return scale
-    sd = (moments.squares / (moments.count - 1)).sqrt().clamp(min=1e-3) * scale
+    sd = (moments.squares / (moments.seen - 1)).sqrt().clamp(min=1e-3) * scale
     # A cold coordinate that wanders over decades moves best where the transform is logarithmic.
     cold = sd > 0.3 * moments.mean * scale
     raw = (sd / potential.quantum).log()
     pooled = potential.smooth(sd / potential.quantum).log()
-    noise = 5 / math.sqrt(moments.count)
+    noise = 5 / math.sqrt(moments.seen)
     sd = torch.clamp(pooled, raw - noise - 0.5, raw + noise + 0.5).exp()
     return torch.where(cold, sd.clamp(min=FLOOR), sd) * potential.quantum * WIDTH

@@ -72,7 +72,8 @@ class Worker:
         settings, began = self.job.settings, time.monotonic()
         device = self.posterior.quantum.device
         state = self._begin(chain) if arrays is None else from_arrays(arrays, settings.replicas, device)
-        first, images, stats, diverged = kept_draws(settings, state.iteration), [], [], False
+        first, stats, diverged = kept_draws(settings, state.iteration), [], False
+        images: list[Array] = []
         while kept_draws(settings, state.iteration) < draws:
             state, info = advance(settings, self.posterior, chain, state)
             diverged = state.iteration > settings.warmup and (diverged or info.diverging)

@@ -54,7 +54,7 @@ class _Experiment:
             truth = self.support * rng.gamma(self.prior.shape, 1 / self.prior.rate, self.support.shape)
         if expected is None:
             expected = _expected(operator, truth, self.background)
-        settings = asdict(self.settings) | {"prior": self.prior, "seed": int(rng.integers(2**32))}
+        settings: dict[str, Any] = asdict(self.settings) | {"prior": self.prior, "seed": int(rng.integers(2**32))}
         masks = {name: as_mask(voxels, truth.shape) for name, voxels in self.regions.items()}
         ensemble = sample(
             operator, rng.poisson(expected), background=self.background, support=self.support, regions=masks,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -58,14 +59,14 @@ class ModelFiles:
         check_covers(mu, find_body(scan) if body is None else body)
         return mu
 
-    def factory(self, scan: Scan, mu: Array | None) -> partial[Operator]:
+    def factory(self, scan: Scan, mu: Array | None) -> Callable[[], Operator]:
         if self.engine == "sirf":
             from sirf_hmc.operators.spectub import spectub_operator
 
             return partial(spectub_operator, scan.geometry, mu, self.psf)
         return partial(SPECTProjector, scan.geometry, mu, self.psf)
 
-    def around(self, image: str | Path) -> tuple[Scan, Array, partial[Operator]]:
+    def around(self, image: str | Path) -> tuple[Scan, Array, Callable[[], Operator]]:
         """The scan, an activity image on its grid, and the model, whose body outline is the image's."""
         scan, activity = self.read(), read_image(image)
         grid = scan.geometry.grid
