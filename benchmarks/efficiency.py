@@ -16,10 +16,10 @@ from common import QUIET, add_problem, problem
 from sirf_hmc import Ensemble, sample
 
 FLAT: dict[str, Any] = {"prior": "flat", "chains": 2, "warmup": 100, "draws": 300}
-SLOW: dict[str, Any] = {"chains": 1, "warmup": 60, "draws": 30}
+SLOW: dict[str, Any] = {"chains": 1, "warmup": 50, "draws": 20}
 ROWS: dict[str, dict[str, Any]] = {
-    "default": {"chains": 4, "draws": 400},
-    "smooth": FLAT,
+    "smooth": FLAT | {"draws": 600},
+    "smooth, default prior": FLAT | {"prior": None},
     "smooth, chi2": FLAT | {"likelihood": "chi2", "draws": 150},
     "smooth, 3 replicas": FLAT | {"replicas": 3, "chains": 1},
     "reflect, tuned mass": FLAT | SLOW | {"boundary": "reflect"},

@@ -114,7 +114,7 @@ def _move(
     if recipe.steps is None:
         # Varying the length and the step keeps any one direction from returning to where it began.
         most = max(recipe.max_gradients // stages, 1)
-        steps = max(int(min(tuning.length.time / step, most / 1.5) * rng.uniform(0.5, 1.5) + rng.random()), 1)
+        steps = max(int(min(tuning.length.time / step, most / 1.3) * rng.uniform(0.7, 1.3) + rng.random()), 1)
         step *= rng.uniform(0.85, 1.15)
     else:
         steps = int(rng.integers(*recipe.steps, endpoint=True))

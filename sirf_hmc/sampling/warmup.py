@@ -14,10 +14,10 @@ from sirf_hmc.sampling.integrators import Potential
 # The scales are set from the draws between one of these shares of the warm-up and the next.
 WINDOWS = (0.08, 0.2, 0.4, 0.7)
 # A trajectory runs until its squared distance grows only as this power of time. 1 would give
-# the most distance for each gradient; a little longer serves the slow directions better.
-GROWTH = 0.7
+# the most distance for each gradient; regions move faster than voxels, and gain from a little less time.
+GROWTH = 1.15
 # Scales are this many sds. Above 1, the softplus bends more gently over a cold voxel's range.
-WIDTH = 1.5
+WIDTH = 2.0
 FLOOR = 0.5  # quanta; the least sd that a cold coordinate is given
 
 
