@@ -27,7 +27,9 @@ def geometry(args: argparse.Namespace, views: int, pixel_size: float, radius: fl
 
 
 def settings(args: argparse.Namespace) -> dict[str, Any]:
-    chosen = {"chains": 2, "warmup": 100, "draws": 250} | ({"warmup": 20, "draws": 10} if args.size == "tiny" else {})
+    chosen = {"chains": 2, "warmup": 100, "draws": 250} | (
+        {"warmup": 10, "draws": 8, "steps": 2} if args.size == "tiny" else {}
+    )
     given = {name: getattr(args, name) for name in ("prior", "chains", "warmup", "draws", "workers")}
     return chosen | {name: value for name, value in given.items() if value is not None} | {"progress": False}
 

@@ -97,7 +97,8 @@ def resume(
             raise InputError("the run's prior is not stored with it: pass it as prior=")
         if old.header["has_precision"] and precision is None:
             raise InputError("the run's precision is not stored with it: pass it as precision=")
-        operator = old.operator if operator is None else operator
+        # As a factory, a stored SIRF model goes on in worker processes, as it began.
+        operator = partial(_itself, old.operator) if operator is None else operator
         make_source = _source_factory(
             operator, inputs.get("counts"), inputs.get("background"), settings, inputs.get("weights"), precision, True
         )
@@ -113,6 +114,10 @@ def resume(
         if settings != Settings(**old.settings):
             resize(old.store, settings.draws, target_ess=settings.target_ess)
         return _finish(runner, source, time_budget, warn)
+
+
+def _itself(operator: Operator) -> Operator:
+    return operator
 
 
 def _check_budget(time_budget: float | None) -> None:
