@@ -131,7 +131,7 @@ def _tune(recipe: Recipe, potential: Potential, done: int, tuning: Tuning, point
     scale, step, length, moments = tuning
     step = step.updated(info.acceptance, recipe.target_accept)
     gain = 0.15 if done <= marks[-1] else 0.04
-    length = length.updated(info, gain, step.value, step.value * recipe.max_gradients)
+    length = length.updated(info, gain, step.value * recipe.max_gradients)
     if recipe.mass == "tuned" and marks[0] < done <= marks[-1]:
         moments = moments.updated(point.x / scale)
     if done in marks[1:]:

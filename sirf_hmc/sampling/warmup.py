@@ -16,6 +16,8 @@ WINDOWS = (0.08, 0.2, 0.4, 0.7)
 # A trajectory runs until its squared distance grows only as this power of time. 1 would give
 # the most distance for each gradient; regions move faster than voxels, and gain from a little less time.
 GROWTH = 1.15
+# On a small problem the fast directions can meet that rule early, and leave the slow ones to a random walk.
+SHORTEST = 1.8
 # Scales are this many sds. Above 1, the softplus bends more gently over a cold voxel's range.
 WIDTH = 2.0
 FLOOR = 0.5  # quanta; the least sd that a cold coordinate is given
@@ -51,16 +53,16 @@ class Search(NamedTuple):
 class Length(NamedTuple):
     """The mean time of a trajectory, with the running distance that steadies its search."""
 
-    time: float = 1.0
+    time: float = SHORTEST
     distance: float = 0.0
 
-    def updated(self, info: Transition, gain: float, shortest: float, longest: float) -> Length:
+    def updated(self, info: Transition, gain: float, longest: float) -> Length:
         # Moves that are never accepted say nothing of the true dynamics.
         if info.acceptance < 1e-3 or not info.distance > 0:
             return self
         distance = 0.8 * self.distance + 0.2 * info.distance if self.distance else info.distance
         error = min(max((info.growth - GROWTH * info.distance) / distance, -2), 2)
-        return Length(min(max(self.time * math.exp(gain * error), shortest), longest), distance)
+        return Length(min(max(self.time * math.exp(gain * error), SHORTEST), longest), distance)
 
 
 class Moments(NamedTuple):

@@ -53,7 +53,7 @@ def run(output=None, mu=0.08, counts=COUNTS, operator=None, **settings):
 
 @cache
 def good_run(root):
-    return run(root / "good", prior="log-quadratic", target_accept=0.9, warmup=80, draws=250)
+    return run(root / "good", prior="log-quadratic", target_accept=0.9, warmup=80, draws=250, thin=3)
 
 
 @cache

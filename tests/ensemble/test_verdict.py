@@ -53,12 +53,12 @@ def test_good_runs_are_seldom_flagged():
 
 def test_frozen_runs_are_always_flagged():
     """Many cold voxels reflect at every step, which freezes the hot ones."""
-    truth = np.where(np.arange(2000) < 100, 300.0, 0.0)
+    truth = np.where(np.arange(2000) < 100, 3e4, 0.0)
     operator, counts = MatrixOperator(scipy.sparse.eye(2000)), np.random.default_rng(0).poisson(truth)
     options = {"preset": "published", "replicas": 1, "thin": 1, "chains": 2, "warmup": 30, "draws": 60}
     for seed in range(20):
         run = quiet_sample(operator, counts, regions={"hot": truth > 0}, seed=seed, **options)
-        assert run.watched["hot"].sd < 0.7 * np.sqrt(300 / 100)  # the true sd
+        assert np.diff(run.watched["hot"].values).std() < 0.1 * np.sqrt(3e4 / 100)  # it creeps, beside the true sd
         assert any("--boundary smooth" in reason for reason in run.reasons)
 
 
