@@ -17,6 +17,7 @@ from sirf_hmc.geometry import Array
 SDS = 4  # a misfit must pass this many sds of noise, as several are looked for
 CHI2_SLACK = 0.05
 PROFILE_RMS = 1.5
+AIR = 0.02  # of the highest total along the detector
 
 
 class Predictive(NamedTuple):
@@ -130,7 +131,7 @@ def fit_statement(ensemble: Ensemble, check: Predictive | None = None) -> FitSta
         problems.append(f"{chi2} {masked or 'The counts are less noisy than Poisson: were they scaled or smoothed?'}")
     else:
         remarks.append(chi2)
-    if has_views and (rms := _beyond_noise(check.by_bin())):
+    if has_views and (rms := _beyond_noise(_judged_bins(check))):
         advice = masked or "Look at scatter, the support, the resolution model and the prior."
         problems.append(f"Totals along the detector stray {rms:.1f} times as far as noise explains. {advice}")
     headline = "The model does not fit the counts." if problems else "The model fits the counts within noise."
@@ -146,6 +147,12 @@ def fit_statement(ensemble: Ensemble, check: Predictive | None = None) -> FitSta
     if check.flag:
         headline = f"{check.flag}, so this may mislead. {headline}"
     return FitStatement(headline, tuple(problems), tuple(remarks))
+
+
+def _judged_bins(check: Predictive) -> Array:
+    """No draw is exactly zero in air, so a true model too predicts a few counts too many beside the body."""
+    residuals, totals = check.by_bin(), check.mean.reshape(-1, check.mean.shape[-1]).sum(axis=0)
+    return np.where((totals < AIR * totals.max()) & (residuals < 0), np.nan, residuals)
 
 
 def _beyond_noise(residuals: Array) -> float:

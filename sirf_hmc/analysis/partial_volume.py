@@ -34,7 +34,10 @@ def surroundings(ensemble: Ensemble, voxels: Array, beyond: float, smooth: Array
         return around
     values = smooth.flat[around]
     typical = np.quantile(values, 0.5, method="lower")
-    return around[(values >= typical / 2) & (values <= typical * 2)]
+    around = around[(values >= typical / 2) & (values <= typical * 2)]
+    # Activity tapers toward the skin, which would make plain tissue near it look like a lesion.
+    deep = around[ndimage.minimum_filter(smooth, 7).flat[around] >= typical / 4]
+    return deep if deep.size >= around.size / 4 else around
 
 
 def edge_warnings(ensemble: Ensemble, regions: Regions) -> dict[str, str]:
