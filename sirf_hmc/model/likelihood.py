@@ -8,20 +8,22 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from sirf_hmc.operators.base import Restriction
+
 
 class Likelihood(Protocol):
     def energy(self, expected: Tensor) -> float:
         """Minus the log likelihood, up to a constant, summed in float64."""
 
-    def gradient(self, expected: Tensor) -> Tensor:
-        """The derivative of the energy by m. It may overwrite `expected`."""
+    def gradient(self, projector: Restriction, x: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
+        """m, and the derivative of the energy by x."""
 
 
 class Poisson:
     """U = Σ m - y log m, less its minimum."""
 
     def __init__(self, counts: Tensor) -> None:
-        self._counts, self._one = counts, counts.new_ones(())
+        self._counts = counts
         self._hit = counts.nonzero().ravel()
         self._hits = counts[self._hit].double()
         self._minimum = float((self._hits * (1 - self._hits.log())).sum())
@@ -30,8 +32,8 @@ class Poisson:
         logs = expected.index_select(0, self._hit).double().log_()
         return float(expected.sum(dtype=torch.float64) - logs.mul_(self._hits).sum()) - self._minimum
 
-    def gradient(self, expected: Tensor) -> Tensor:
-        return torch.addcdiv(self._one, self._counts, expected, value=-1, out=expected)
+    def gradient(self, projector: Restriction, x: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
+        return projector.poisson_gradient(x, self._counts, background)
 
 
 class ChiSquare:
@@ -40,9 +42,26 @@ class ChiSquare:
     def __init__(self, counts: Tensor, weigh: Callable[[Tensor], Tensor]) -> None:
         self._counts, self._weigh = counts, weigh
 
-    def energy(self, expected: Tensor) -> float:
-        residual = expected - self._counts
-        return float((residual.double() * self._weigh(residual)).sum()) / 2
+    def slope(self, expected: Tensor) -> Tensor:
+        """The derivative of the energy by m."""
+        return self._weigh(expected - self._counts)
 
-    def gradient(self, expected: Tensor) -> Tensor:
-        return self._weigh(expected.sub_(self._counts))
+    def energy(self, expected: Tensor) -> float:
+        return float(((expected - self._counts).double() * self.slope(expected)).sum()) / 2
+
+    def gradient(self, projector: Restriction, x: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
+        expected = projector.forward(x).add_(background)
+        return expected, projector.adjoint(self.slope(expected))
+
+
+class Correlated(ChiSquare):
+    """χ² with a full precision, which couples the `bins` in reach to all the others. Those expect `background`."""
+
+    def __init__(self, counts: Tensor, weigh: Callable[[Tensor], Tensor], background: Tensor, bins: Tensor) -> None:
+        self._whole, self._background, self._bins = ChiSquare(counts, weigh), background, bins
+
+    def slope(self, expected: Tensor) -> Tensor:
+        return self._whole.slope(self._background.index_copy(0, self._bins, expected))[self._bins]
+
+    def energy(self, expected: Tensor) -> float:
+        return self._whole.energy(self._background.index_copy(0, self._bins, expected))

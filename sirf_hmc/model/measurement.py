@@ -13,7 +13,7 @@ from torch import Tensor
 from sirf_hmc.arrays import non_negative, to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid, Scan
-from sirf_hmc.model.likelihood import ChiSquare, Likelihood, Poisson
+from sirf_hmc.model.likelihood import ChiSquare, Correlated, Likelihood, Poisson
 from sirf_hmc.model.priors import Prior, as_prior
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.matrix import MatrixOperator
@@ -114,6 +114,7 @@ class Measurement(Source):
 
 
 def _precision(precision: Any, operator: Operator) -> Callable[[Tensor], Tensor]:
+    """The checked precision, as a function of the flat bins."""
     shape = operator.data_shape
     if not callable(precision):
         precision = MatrixOperator(precision, shape, shape, device=operator.device)
@@ -121,7 +122,7 @@ def _precision(precision: Any, operator: Operator) -> Callable[[Tensor], Tensor]
     uu, uv, vu, vv = (float((a * precision(b)).sum()) for a in (u, v) for b in (u, v))
     if not (uu > 0 and vv > 0 and abs(uv - vu) <= 1e-4 * np.sqrt(uu * vv / u.numel())):
         raise InputError("the precision must be symmetric and positive")
-    return precision
+    return lambda residual: precision(residual.view(shape)).reshape(-1).to(residual.dtype)
 
 
 class ProjectedFit(Fit):
@@ -147,7 +148,8 @@ class ProjectedFit(Fit):
         self.sensitivity = self.projector.adjoint(torch.ones_like(self.counts))
         self.likelihood: Likelihood = Poisson(self.counts)
         if measurement.precision is not None:
-            self.likelihood = _Correlated(measurement, measurement.precision, bins)
+            whole = operator.tensor(counts), measurement.precision, operator.tensor(background)
+            self.likelihood = Correlated(*whole, torch.as_tensor(bins, device=operator.device))
         elif measurement.likelihood == "chi2":
             self.likelihood = ChiSquare(operator.tensor(counts[bins]), self.weights.mul)
 
@@ -155,31 +157,11 @@ class ProjectedFit(Fit):
         return self.projector.forward(x).add_(self.background)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.projector.adjoint(self.likelihood.gradient(self.expected(x)))
+        return self.likelihood.gradient(self.projector, x, self.background)[1]
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
-        expected = self.expected(x)
-        energy = self.likelihood.energy(expected)
-        return energy, self.projector.adjoint(self.likelihood.gradient(expected))
+        expected, gradient = self.likelihood.gradient(self.projector, x, self.background)
+        return self.likelihood.energy(expected), gradient
 
     def em_numerator(self, x: Tensor) -> Tensor:
         return self.projector.adjoint(self.counts / self.expected(x))
-
-
-class _Correlated:
-    """χ² with a full precision, which couples the bins in reach to all the others."""
-
-    def __init__(self, measurement: Measurement, precision: Callable[[Tensor], Tensor], bins: Array) -> None:
-        operator = measurement.operator
-        self._bins = torch.as_tensor(bins, device=operator.device)
-        self._background = operator.tensor(measurement.background.ravel())
-        self._whole = ChiSquare(
-            operator.tensor(measurement.counts.ravel()),
-            lambda residual: precision(residual.view(operator.data_shape)).reshape(-1).to(residual.dtype),
-        )
-
-    def energy(self, expected: Tensor) -> float:
-        return self._whole.energy(self._background.index_copy(0, self._bins, expected))
-
-    def gradient(self, expected: Tensor) -> Tensor:
-        return self._whole.gradient(self._background.index_copy(0, self._bins, expected))[self._bins]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import Array, ImageGrid
 
 
-class Restriction(Protocol):
+class Restriction(ABC):
     """P between a vector of support voxels (in C order) and a vector of bins.
 
     `bins` gives the flat index of each output; the support sends nothing to any other bin.
@@ -22,9 +22,16 @@ class Restriction(Protocol):
 
     bins: Array
 
+    @abstractmethod
     def forward(self, x: Tensor) -> Tensor: ...
 
+    @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor: ...
+
+    def poisson_gradient(self, x: Tensor, counts: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
+        """m = Px + r and Pᵀ(1 - y / m). Sampling spends its time here, so a projector may do both in one pass."""
+        expected = self.forward(x).add_(background)
+        return expected, self.adjoint(torch.addcdiv(counts.new_ones(()), counts, expected, value=-1))
 
 
 class Operator(ABC):
@@ -96,7 +103,7 @@ class _Linear(torch.autograd.Function):
         return _Linear.apply(gradient, ctx.operator, not ctx.transposed), None, None
 
 
-class _Embedded:
+class _Embedded(Restriction):
     """Restriction by padding with zeros, for operators that know no shortcut."""
 
     def __init__(self, operator: Operator, support: Array) -> None:

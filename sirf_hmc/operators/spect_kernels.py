@@ -4,42 +4,39 @@ For one view, each column of voxels (z is contiguous) is attenuated and spread o
 its exact footprint. Plane k collects what must be blurred k times by a three-point stencil; a
 column is split between two planes so that its PSF variance is exact. The planes are then folded
 from far to near. The stencil is symmetric, so the same steps in reverse are the exact adjoint.
+
+Columns are cut into pieces of one length, and each view takes them in the order of their plane
+and bin, so that a piece's six sums stay in registers.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
 from sirf_hmc.geometry import Array
-from sirf_hmc.operators.simd import (
-    FACTOR_BIAS,
-    FACTOR_SHIFT,
-    WIDTH,
-    item,
-    load,
-    load_factors,
-    mul,
-    mul_add,
-    splat,
-    store,
-)
+from sirf_hmc.operators.simd import WIDTH, add, item, load, load_factors, mul, mul_add, prefetch, splat, store, zeros
 
 kernel = njit(cache=True, nogil=True, error_model="numpy")
-UNSEEN = -(2**31)
+# How many entries early to ask for a piece, which is in the cache, and for the tables, which are not.
+AHEAD, FAR_AHEAD = 8, 32
 
 
 class Tables(NamedTuple):
-    """A plane is (bin, z), flat, with an empty line of z before and after its bins."""
+    """A plane is (bin, z), flat, with an empty line of z before and after its bins.
 
-    starts: Array  # (columns + 1,) where each column begins in the packed image
-    targets: Array  # (views, columns) index of the column's first tap in the planes, or UNSEEN
-    weights: Array  # (views, columns, 6) three taps in the nearer plane, then three in the farther
-    factors: Array  # (views · packed size,) encoded attenuation; empty for none
-    views: Array  # (views, 5) planes, bins in a plane, first real bin, real bins, output offset
+    An entry is one piece in one view. A cell holds the entries whose taps begin at one bin, and
+    a band is a row of cells along one plane, of which the last two are empty.
+    """
+
+    vectors: tuple[int, ...]  # an item for each vector of a piece: kernels are compiled for its length
+    views: Array  # (views, 7) planes, bins in a plane, first real bin, real bins, output offset, first and last band
+    bands: Array  # (bands, 3) index in the planes, first cell, one past the last cell
+    cells: Array  # (cells + 1,) where each cell's entries begin
+    pieces: Array  # (entries + AHEAD,) where the piece lies in the packed image
+    weights: Array  # (entries, 6) three taps in the nearer plane, then three in the farther
+    factors: Array  # (entries, piece) encoded attenuation; empty for none
     walls: Array  # (line,) ones, with a zero that stops blur from wrapping into the next bin
-    origin: int  # where the first plane begins, placed so that the columns fall on cache lines
     plane: int
     first_row: int
     rows: int
@@ -48,23 +45,23 @@ class Tables(NamedTuple):
 
 
 @kernel
-def _blur(planes: Array, source: int, target: int, bins: int, t: Tables, add: bool) -> None:
-    line = t.walls.size
+def _blur(planes: Array, source: int, target: int, bins: int, t: Tables, keep: bool) -> None:
+    line, zero = t.walls.size, splat(0.0)
     side, middle = splat(t.row_blur), splat(1 - 2 * t.row_blur)
     for z in range(0, line, WIDTH):
-        wall = load(t.walls, z)
+        wall = load(t.walls, z, zero)
         outer, inner = mul(wall, splat(t.bin_blur)), mul(wall, splat(1 - 2 * t.bin_blur))
-        before, here = splat(0.0), splat(0.0)
+        before, here = zero, zero
         for b in range(bins + 1):
-            after = splat(0.0)
+            after = zero
             if b < bins:
                 at = source + (b + 1) * line + z
-                after = mul(middle, load(planes, at))
-                after = mul_add(side, load(planes, at - 1), mul_add(side, load(planes, at + 1), after))
+                after = add(load(planes, at - 1, zero), load(planes, at + 1, zero))
+                after = mul_add(side, after, mul(middle, load(planes, at, zero)))
             if b > 0:
                 at = target + b * line + z
-                total = load(planes, at) if add else splat(0.0)
-                store(planes, at, mul_add(outer, after, mul_add(inner, here, mul_add(outer, before, total))))
+                total = load(planes, at, zero) if keep else zero
+                store(planes, at, mul_add(outer, add(before, after), mul_add(inner, here, total)))
             before, here = here, after
 
 
@@ -80,76 +77,120 @@ def _taps(weights: Array, at: int) -> tuple:
 
 
 @kernel
-def project(packed: Array, out: Array, planes: Array, t: Tables, first: int, stop: int) -> None:
-    line, plane, starts, factors = t.walls.size, t.plane, t.starts, t.factors
-    targets, weights, attenuated, columns = t.targets, t.weights, factors.size > 0, starts.size - 1
-    for view in range(first, stop):
-        count, bins, first_bin, real_bins, offset = t.views[view]
-        for k in range(count):
-            _clear(planes, t.origin + k * plane, (bins + 2) * line)
-        for column in range(columns):
-            entry = view * columns + column
-            at = np.int64(item(targets, entry))
-            if at == UNSEEN:
-                continue
+def _spread(packed: Array, planes: Array, t: Tables, band: int, split: bool) -> None:
+    zero, length = zeros(t.vectors), WIDTH * len(t.vectors)
+    cells, pieces, weights, factors = t.cells, t.pieces, t.weights, t.factors
+    at, first, stop = t.bands[band]
+    near0, near1, near2, far0, far1, far2 = zero, zero, zero, zero, zero, zero
+    for cell in range(first, stop):
+        for entry in range(item(cells, cell), item(cells, cell + 1)):
+            prefetch(packed, item(pieces, entry + AHEAD), zero)
+            prefetch(weights, 6 * (entry + FAR_AHEAD), splat(0.0))
+            value = load(packed, item(pieces, entry), zero)
+            if factors.size:
+                prefetch(factors, (entry + FAR_AHEAD) * length, zero)
+                value = mul(value, load_factors(factors, entry * length, zero))
             a, b, c = _taps(weights, 6 * entry)
-            d, e, f = _taps(weights, 6 * entry + 3)
-            voxel, end = item(starts, column), item(starts, column + 1)
-            while voxel < end:
-                value = load(packed, voxel)
-                if attenuated:
-                    value = mul(value, load_factors(factors, view * packed.size + voxel))
-                store(planes, at, mul_add(a, value, load(planes, at)))
-                store(planes, at + line, mul_add(b, value, load(planes, at + line)))
-                store(planes, at + 2 * line, mul_add(c, value, load(planes, at + 2 * line)))
-                if count > 1:
-                    behind = at + plane
-                    store(planes, behind, mul_add(d, value, load(planes, behind)))
-                    store(planes, behind + line, mul_add(e, value, load(planes, behind + line)))
-                    store(planes, behind + 2 * line, mul_add(f, value, load(planes, behind + 2 * line)))
-                at += WIDTH
-                voxel += WIDTH
-        for k in range(count - 1, 0, -1):
-            _blur(planes, t.origin + k * plane, t.origin + (k - 1) * plane, bins, t, True)
-        for n in range(real_bins):
-            _copy(planes, t.origin + (first_bin + n + 1) * line + t.first_row, out, offset + n * t.rows, t.rows)
+            near0, near1, near2 = mul_add(a, value, near0), mul_add(b, value, near1), mul_add(c, value, near2)
+            if split:
+                a, b, c = _taps(weights, 6 * entry + 3)
+                far0, far1, far2 = mul_add(a, value, far0), mul_add(b, value, far1), mul_add(c, value, far2)
+        store(planes, at, add(near0, load(planes, at, zero)))
+        if split:
+            store(planes, at + t.plane, add(far0, load(planes, at + t.plane, zero)))
+        near0, near1, near2, far0, far1, far2 = near1, near2, zero, far1, far2, zero
+        at += t.walls.size
 
 
 @kernel
-def back_project(data: Array, packed: Array, planes: Array, t: Tables, first: int, stop: int) -> None:
-    """Overwrite `packed` with the back-projection of views `first` to `stop - 1`."""
-    line, plane, starts, factors = t.walls.size, t.plane, t.starts, t.factors
-    targets, weights, attenuated, columns = t.targets, t.weights, factors.size > 0, starts.size - 1
-    _clear(packed, 0, packed.size)
-    for view in range(first, stop):
-        count, bins, first_bin, real_bins, offset = t.views[view]
-        _clear(planes, t.origin, (bins + 2) * line)
-        for n in range(real_bins):
-            _copy(data, offset + n * t.rows, planes, t.origin + (first_bin + n + 1) * line + t.first_row, t.rows)
-        for k in range(1, count):
-            base = t.origin + k * plane
-            _clear(planes, base, line)
-            _clear(planes, base + (bins + 1) * line, line)
-            _blur(planes, base - plane, base, bins, t, False)
-        for column in range(columns):
-            entry = view * columns + column
-            at = np.int64(item(targets, entry))
-            if at == UNSEEN:
-                continue
+def _collect(planes: Array, packed: Array, t: Tables, band: int, split: bool) -> None:
+    zero, length = zeros(t.vectors), WIDTH * len(t.vectors)
+    cells, pieces, weights, factors = t.cells, t.pieces, t.weights, t.factors
+    at, first, stop = t.bands[band]
+    near1, near2, far1, far2 = zero, zero, zero, zero
+    # A cell is due once its third bin has been read.
+    for cell in range(first - 2, stop - 2):
+        near0, near1, near2 = near1, near2, load(planes, at, zero)
+        far0, far1, far2 = far1, far2, load(planes, at + t.plane, zero) if split else zero
+        at += t.walls.size
+        if cell < first:
+            continue
+        for entry in range(item(cells, cell), item(cells, cell + 1)):
+            prefetch(packed, item(pieces, entry + AHEAD), zero)
+            prefetch(weights, 6 * (entry + FAR_AHEAD), splat(0.0))
             a, b, c = _taps(weights, 6 * entry)
-            d, e, f = _taps(weights, 6 * entry + 3)
-            voxel, end = item(starts, column), item(starts, column + 1)
-            while voxel < end:
-                value = mul_add(b, load(planes, at + line), mul(a, load(planes, at)))
-                value = mul_add(c, load(planes, at + 2 * line), value)
-                if count > 1:
-                    behind = at + plane
-                    value = mul_add(e, load(planes, behind + line), mul_add(d, load(planes, behind), value))
-                    value = mul_add(f, load(planes, behind + 2 * line), value)
-                factor = load_factors(factors, view * packed.size + voxel) if attenuated else splat(1.0)
-                store(packed, voxel, mul_add(value, factor, load(packed, voxel)))
-                at += WIDTH
-                voxel += WIDTH
+            value = mul_add(c, near2, mul_add(b, near1, mul(a, near0)))
+            if split:
+                a, b, c = _taps(weights, 6 * entry + 3)
+                value = mul_add(c, far2, mul_add(b, far1, mul_add(a, far0, value)))
+            piece = item(pieces, entry)
+            total = load(packed, piece, zero)
+            if factors.size:
+                prefetch(factors, (entry + FAR_AHEAD) * length, zero)
+                store(packed, piece, mul_add(value, load_factors(factors, entry * length, zero), total))
+            else:
+                store(packed, piece, add(value, total))
+
+
+@kernel
+def _project_view(packed: Array, out: Array, planes: Array, t: Tables, view: int) -> None:
+    line, plane = t.walls.size, t.plane
+    count, bins, first_bin, real_bins, offset, first_band, stop_band = t.views[view]
+    for k in range(count):
+        _clear(planes, k * plane, (bins + 2) * line)
+    for band in range(first_band, stop_band):
+        _spread(packed, planes, t, band, count > 1)
+    for k in range(count - 1, 0, -1):
+        _blur(planes, k * plane, (k - 1) * plane, bins, t, True)
+    for n in range(real_bins):
+        _copy(planes, (first_bin + n + 1) * line + t.first_row, out, offset + n * t.rows, t.rows)
+
+
+@kernel
+def _back_project_view(data: Array, offset: int, packed: Array, planes: Array, t: Tables, view: int) -> None:
+    line, plane = t.walls.size, t.plane
+    count, bins, first_bin, real_bins, _, first_band, stop_band = t.views[view]
+    _clear(planes, 0, (bins + 2) * line)
+    for n in range(real_bins):
+        _copy(data, offset + n * t.rows, planes, (first_bin + n + 1) * line + t.first_row, t.rows)
+    for k in range(1, count):
+        _clear(planes, k * plane, line)
+        _clear(planes, k * plane + (bins + 1) * line, line)
+        _blur(planes, (k - 1) * plane, k * plane, bins, t, False)
+    for band in range(first_band, stop_band):
+        _collect(planes, packed, t, band, count > 1)
+
+
+@kernel
+def project(packed: Array, out: Array, planes: Array, t: Tables, first: int, stop: int) -> None:
+    for view in range(first, stop):
+        _project_view(packed, out, planes, t, view)
+
+
+@kernel
+def back_project(data: Array, part: Array, planes: Array, t: Tables, first: int, stop: int) -> None:
+    """Overwrite `part` with the back-projection of views `first` to `stop - 1`."""
+    _clear(part, 0, part.size)
+    for view in range(first, stop):
+        _back_project_view(data, t.views[view, 4], part, planes, t, view)
+
+
+@kernel
+def poisson_gradient(
+    packed: Array, counts: Array, background: Array, expected: Array, part: Array, planes: Array, t: Tables,
+    first: int, stop: int,
+) -> None:  # fmt: skip
+    """Each view goes there and back while its tables are in the cache, which halves the reads from memory."""
+    _clear(part, 0, part.size)
+    slope = np.empty(t.views[first:stop, 3].max() * t.rows, np.float32)
+    for view in range(first, stop):
+        _project_view(packed, expected, planes, t, view)
+        offset, size = t.views[view, 4], t.views[view, 3] * t.rows
+        y, r, m = counts[offset:], background[offset:], expected[offset:]
+        for i in range(size):
+            m[i] += r[i]
+            slope[i] = np.float32(1) - y[i] / m[i]
+        _back_project_view(slope, 0, part, planes, t, view)
 
 
 @njit(inline="always")
@@ -160,7 +201,7 @@ def _copy(source: Array, start: int, target: Array, at: int, size: int) -> None:
     else:
         for i in range(0, size, WIDTH):
             j = min(i, size - WIDTH)
-            store(target, at + j, load(source, start + j))
+            store(target, at + j, load(source, start + j, splat(0.0)))
 
 
 @kernel
@@ -172,63 +213,9 @@ def scatter(values: Array, slots: Array, out: Array) -> None:
 @kernel
 def gather(parts: Array, slots: Array, out: Array) -> None:
     """Sum the rows of `parts` in order, into the first, and read that at `slots`."""
-    size = parts.shape[1]
+    size, zero = parts.shape[1], splat(0.0)
     for row in range(1, parts.shape[0]):
         for at in range(0, size, WIDTH):
-            store(parts, at, mul_add(splat(1.0), load(parts, row * size + at), load(parts, at)))
+            store(parts, at, add(load(parts, row * size + at, zero), load(parts, at, zero)))
     for i in range(slots.size):
         out[i] = item(parts, slots[i])
-
-
-@kernel
-def _add_bilinear(volume: Array, i: float, j: float, weight: float, out: Array) -> None:
-    """out += weight · volume[i, j, :], with zeros around the volume."""
-    i0, j0 = math.floor(i), math.floor(j)
-    for a in range(max(i0, 0), min(i0 + 2, volume.shape[0])):
-        for b in range(max(j0, 0), min(j0 + 2, volume.shape[1])):
-            share = np.float32(weight * (1 - abs(i - a)) * (1 - abs(j - b)))
-            for z in range(out.size):
-                out[z] += share * volume[a, b, z]
-
-
-@kernel
-def attenuate(
-    mu: Array, dy: float, dx: float, reach: float, angle: float, radius: float,
-    columns: Array, starts: Array, codes: Array,
-) -> None:  # fmt: skip
-    """Encode exp(-∫μ), from each voxel's centre to the collimator, for one view.
-
-    `mu` is (y, x, z) in 1/mm and `columns` holds (y, x, first z). Rays are summed on a lattice
-    that turns with the detector and covers a disc of radius `reach`, then read off at the voxels.
-    """
-    ny, nx, nz = mu.shape
-    sin, cos, step = math.sin(angle), math.cos(angle), min(dy, dx)
-    half = math.ceil(reach / step) + 1
-    # Whole or half steps, as the voxels have, so that views along the axes need no interpolation.
-    size = 2 * half + nx % 2
-    middle = (size - 1) / 2
-    paths = np.zeros((size, size, nz), np.float32)
-    running, sample = np.zeros(nz, np.float32), np.zeros(nz, np.float32)
-    for i in range(size):
-        u = (i - middle) * step
-        running[:] = 0
-        for j in range(size - 1, -1, -1):
-            depth = (j - middle) * step
-            sample[:] = 0
-            if depth < radius:
-                y, x = (u * sin + depth * cos) / dy, (depth * sin - u * cos) / dx
-                _add_bilinear(mu, y + (ny - 1) / 2, x + (nx - 1) / 2, step, sample)
-            for z in range(nz):
-                paths[i, j, z] = running[z] + np.float32(0.5) * sample[z]
-                running[z] += sample[z]
-    factor = np.zeros(nz, np.float32)
-    bits = factor.view(np.int32)
-    for column in range(columns.shape[0]):
-        y, x = (columns[column, 0] - (ny - 1) / 2) * dy, (columns[column, 1] - (nx - 1) / 2) * dx
-        depth_index = min(max((x * sin + y * cos) / step + middle, 0.0), size - 1.0)
-        sample[:] = 0
-        _add_bilinear(paths, (y * sin - x * cos) / step + middle, depth_index, 1.0, sample)
-        for slot in range(starts[column], starts[column + 1]):
-            z = min(max(columns[column, 2] + slot - starts[column], 0), nz - 1)
-            factor[z] = np.exp(-min(sample[z], np.float32(21)))
-            codes[slot] = (bits[z] - FACTOR_BIAS + (1 << (FACTOR_SHIFT - 1))) >> FACTOR_SHIFT

@@ -15,15 +15,18 @@ from torch import Tensor
 
 from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
 from sirf_hmc.operators import spect_kernels as kernels
+from sirf_hmc.operators.base import Restriction
 from sirf_hmc.operators.simd import WIDTH
+from sirf_hmc.operators.spect_attenuation import attenuate
 
 PSF_REACH = 4.5  # in σ; what lies beyond is under 1e-5 of a voxel's counts
 # Views are back-projected in groups of a fixed size and the groups summed in order, so that
 # the result does not depend on the number of threads.
 GROUP = 16
+LONGEST_PIECE = 4 * WIDTH  # six sums of this length fill the registers
 
 
-class SPECTPlan:
+class SPECTPlan(Restriction):
     """The `Restriction` of a SPECT projector. It may be called from several threads at once."""
 
     def __init__(
@@ -54,18 +57,14 @@ class SPECTPlan:
         walls = np.ones(line, np.float32)
         walls[-1] = 0
 
-        filled = support[:, ys, xs]
-        tops, ends, phase = _spans(filled.argmax(axis=0) - z0, geometry.rows - filled[::-1].argmax(axis=0) - z0)
-        origin = 2 * WIDTH - phase
-        starts = np.concatenate([[0], np.cumsum(ends - tops)])
-        voxel_rows, voxel_columns = np.nonzero(filled)
-        self._slots = (starts[voxel_columns] + voxel_rows - z0 - tops[voxel_columns]).astype(np.uint32)
-
+        length, columns, tops, self._slots = _pieces(support[:, ys, xs])
+        self._packed_size = columns.size * length
         plane = (_detector_span(y, x, geometry) + 2 * bin_margin + 2) * line
-        targets = np.empty((angles.size, ys.size), np.int32)
-        weights = np.empty((angles.size, ys.size, 6), np.float32)
-        views = np.zeros((angles.size, 5), np.int64)
-        bins, offset = [], 0
+        pieces = np.zeros(angles.size * columns.size + kernels.AHEAD, np.uint32)
+        weights = np.empty((angles.size * columns.size, 6), np.float32)
+        views = np.zeros((angles.size, 7), np.int64)
+        bands: list[tuple[int, int, int]] = []
+        cells, entries, bins, offset = [np.zeros(1, np.int64)], [0], [], 0
         for view, (angle, radius) in enumerate(zip(angles, radii, strict=True)):
             first, before, after = _footprints(y, x, angle, grid, geometry)
             distance = radius - x * np.sin(angle) - y * np.cos(angle)
@@ -73,54 +72,63 @@ class SPECTPlan:
             seen = (distance > 0) & (first + 2 >= -bin_margin) & (first < geometry.bins + bin_margin)
             level, far = np.divmod((sigma0 + slope * distance) ** 2 / step_variance, 1)
             taps = np.array([before, np.maximum(1 - before - after, 0), after])
-            weights[view] = np.concatenate([taps * (1 - far), taps * far]).T
             low, high = 0, 0
             if seen.any():
                 low = max(first[seen].min() - bin_margin, -bin_margin - 2)
                 high = min(first[seen].max() + 3 + bin_margin, geometry.bins + bin_margin + 2)
+            targets = (level.astype(np.int64) * plane + (first - low + 1) * line)[columns] + tops - z0
+            order, sizes, starts, spans = _bands(np.flatnonzero(seen[columns]), tops, level[columns], first[columns])
+            begin, first_band, cell = entries[-1], len(bands), bands[-1][2] if bands else 0
+            entries.append(begin + order.size)
+            pieces[begin : entries[-1]] = order * length
+            weights[begin : entries[-1]] = np.concatenate([taps * (1 - far), taps * far]).T[columns[order]]
+            cells.append(begin + np.cumsum(sizes))
+            bands += zip(targets[starts], cell + spans[:-1], cell + spans[1:], strict=True)
             real = np.arange(max(low, 0), min(high, geometry.bins))
-            targets[view] = np.where(seen, origin + level * plane + (first - low + 1) * line + tops, kernels.UNSEEN)
             count = int(level[seen].max(initial=0)) + 1 + (passes > 0)
-            views[view] = count, high - low, max(-low, 0), real.size, offset
+            views[view] = count, high - low, max(-low, 0), real.size, offset, first_band, len(bands)
             bins.append(((view * geometry.rows + rows) * geometry.bins + real[:, None]).ravel())
             offset += bins[-1].size
         self.bins = np.concatenate(bins)
-        # A column's empty lanes may overhang the planes by less than one vector.
-        self._plane_size = int(views[:, 0].max()) * plane + 3 * WIDTH
+        # A piece's empty lanes may overhang the planes at either end.
+        self._plane_size = int(views[:, 0].max()) * plane + 2 * LONGEST_PIECE
         self._local = threading.local()
 
-        factors = np.empty(0, np.uint16)
+        factors = np.empty((0, length), np.uint16)
         if mu is not None and mu.any():
-            columns = np.stack([ys, xs, tops], axis=1)
-            factors = self._attenuation(mu, grid, geometry, z0, line, columns, starts)
+            places = np.stack([ys[columns], xs[columns], tops - z0], axis=1)
+            orders = [pieces[begin:end] // length for begin, end in itertools.pairwise(entries)]
+            factors = self._attenuation(mu, grid, geometry, range(z0, z0 + line), places, orders, length)
         blurs = (step_variance / (2 * size**2) for size in (geometry.bin_size, geometry.row_size))
         self._tables = kernels.Tables(
-            starts, targets, weights, factors, views, walls, origin, plane, int(rows[0] - z0), rows.size, *blurs
-        )
+            (0,) * (length // WIDTH), views, np.array(bands, np.int64).reshape(-1, 3), np.concatenate(cells), pieces,
+            weights, factors, walls, plane, int(rows[0] - z0), rows.size, *blurs,
+        )  # fmt: skip
         self._groups = [(first, min(first + GROUP, angles.size)) for first in range(0, angles.size, GROUP)]
 
     def _attenuation(
-        self, mu: Array, grid: ImageGrid, geometry: ScanGeometry, z0: int, line: int, columns: Array, starts: Array
-    ) -> Array:
-        slices = np.arange(max(z0, 0), min(z0 + line, geometry.rows))
-        per_mm = np.zeros((*grid.shape[1:], line), np.float32)
-        per_mm[..., slices - z0] = np.moveaxis(mu[slices], 0, -1) / 10
+        self, mu: Array, grid: ImageGrid, geometry: ScanGeometry, line: range, places: Array, orders: list[Array],
+        length: int,
+    ) -> Array:  # fmt: skip
+        slices = np.arange(max(line.start, 0), min(line.stop, geometry.rows))
+        per_mm = np.zeros((*grid.shape[1:], len(line)), np.float32)
+        per_mm[..., slices - line.start] = np.moveaxis(mu[slices], 0, -1) / 10
         _, y, x = grid.offsets()
         _, dy, dx = grid.spacing
         reach = float(np.hypot(y, x)[0][mu.any(axis=0)].max()) + max(dy, dx)
-        codes = np.empty((len(geometry.angles), starts[-1]), np.uint16)
+        ends = np.cumsum([order.size for order in orders])
+        codes = np.empty((ends[-1], length), np.uint16)
 
-        def fill(view: int) -> None:
-            angle, radius = math.radians(geometry.angles[view]), geometry.radii[view]
-            kernels.attenuate(per_mm, dy, dx, reach, angle, radius, columns, starts, codes[view])
+        def fill(angle: float, radius: float, order: Array, out: Array) -> None:
+            attenuate(per_mm, dy, dx, reach, math.radians(angle), radius, places[order], out)
 
         with ThreadPoolExecutor(self.threads or torch.get_num_threads()) as pool:
-            list(pool.map(fill, range(len(codes))))
-        return codes.ravel()
+            list(pool.map(fill, geometry.angles, geometry.radii, orders, np.split(codes, ends[:-1])))
+        return codes
 
     def _workers(self) -> int:
         # Starting threads costs more than it gains on a small problem.
-        work = int(self._tables.starts[-1]) * len(self._tables.views)
+        work = self._packed_size * len(self._tables.views)
         return 1 if work < 4e6 else min(self.threads or torch.get_num_threads(), len(self._groups))
 
     def _buffer(self, name: str, *shape: int) -> Array:
@@ -130,15 +138,15 @@ class SPECTPlan:
             setattr(self._local, name, torch.zeros(shape, dtype=torch.float32, device="cpu").numpy())
         return getattr(self._local, name)
 
-    def _run(self, kernel: Callable, source: Array, targets: Iterable[Array]) -> None:
+    def _run(self, kernel: Callable, arrays: tuple[Array, ...], targets: Iterable[Array]) -> None:
         """Each thread takes groups of views until none is left."""
         tasks, workers = iter(list(zip(targets, self._groups, strict=False))), self._workers()
 
         def work(planes: Array) -> None:
             for target, views in tasks:
-                kernel(source, target, planes, self._tables, *views)
+                kernel(*arrays, target, planes, self._tables, *views)
 
-        spaces = [self._buffer(f"planes{index}", self._plane_size) for index in range(workers)]
+        spaces = [self._buffer(f"planes{index}", self._plane_size)[LONGEST_PIECE:] for index in range(workers)]
         if workers == 1:
             work(spaces[0])
             return
@@ -147,18 +155,29 @@ class SPECTPlan:
             work(spaces[0])
             list(others)
 
-    def forward(self, x: Tensor) -> Tensor:
-        packed, out = self._buffer("packed", int(self._tables.starts[-1])), np.empty(self.bins.size, np.float32)
+    def _packed(self, x: Tensor) -> Array:
+        packed = self._buffer("packed", self._packed_size)
         kernels.scatter(_flat(x, self._slots.size), self._slots, packed)
-        self._run(kernels.project, packed, itertools.repeat(out))
+        return packed
+
+    def _summed(self, kernel: Callable, *arrays: Array) -> Tensor:
+        parts, out = self._buffer("parts", len(self._groups), self._packed_size), np.empty(self._slots.size, np.float32)
+        self._run(kernel, arrays, parts)
+        kernels.gather(parts, self._slots, out)
+        return torch.from_numpy(out)
+
+    def forward(self, x: Tensor) -> Tensor:
+        out = np.empty(self.bins.size, np.float32)
+        self._run(kernels.project, (self._packed(x),), itertools.repeat(out))
         return torch.from_numpy(out)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        parts = self._buffer("parts", len(self._groups), int(self._tables.starts[-1]))
-        out = np.empty(self._slots.size, np.float32)
-        self._run(kernels.back_project, _flat(y, self.bins.size), parts)
-        kernels.gather(parts, self._slots, out)
-        return torch.from_numpy(out)
+        return self._summed(kernels.back_project, _flat(y, self.bins.size))
+
+    def poisson_gradient(self, x: Tensor, counts: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
+        expected = np.empty(self.bins.size, np.float32)
+        data = (_flat(values, expected.size) for values in (counts, background))
+        return torch.from_numpy(expected), self._summed(kernels.poisson_gradient, self._packed(x), *data, expected)
 
 
 def _flat(values: Tensor, size: int) -> Array:
@@ -166,10 +185,40 @@ def _flat(values: Tensor, size: int) -> Array:
     return np.ascontiguousarray(values.numpy(), np.float32).reshape(size)
 
 
-def _spans(tops: Array, ends: Array) -> tuple[Array, Array, int]:
-    """Widen each column to whole vectors, at the phase along z that wastes the fewest lanes."""
-    options = [((tops - p) // WIDTH * WIDTH + p, _whole(ends - p) + p, p) for p in range(WIDTH)]
-    return min(options, key=lambda option: (option[1] - option[0]).sum())
+def _pieces(filled: Array) -> tuple[int, Array, Array, Array]:
+    """Cut the columns of `filled` (z, column) at the same slices, wherever that leaves the least work.
+
+    Returns the pieces' length, each one's column and first slice, and each voxel's place in the packed image.
+    """
+    tops, bottoms = filled.argmax(axis=0), len(filled) - 1 - filled[::-1].argmax(axis=0)
+
+    def work(cut: tuple[int, int]) -> float:
+        length, start = cut
+        # A piece's weights cost about as much as one more vector.
+        return ((bottoms - start) // length - (tops - start) // length + 1).sum() * (length + WIDTH)
+
+    lengths = range(WIDTH, LONGEST_PIECE + 1, WIDTH)
+    length, start = min(((n, int(tops.min()) - shift) for n in lengths for shift in range(n)), key=work)
+    slices, columns = np.nonzero(filled)
+    slab, lane = np.divmod(slices - start, length)
+    keys, piece = np.unique(slab * filled.shape[1] + columns, return_inverse=True)
+    slab, columns = np.divmod(keys, filled.shape[1])
+    return length, columns, start + slab * length, (piece * length + lane).astype(np.uint32)
+
+
+def _bands(seen: Array, tops: Array, level: Array, first: Array) -> tuple[Array, Array, Array, Array]:
+    """Sort the pieces that one view sees into bands and cells.
+
+    Returns their order, each cell's number of pieces, each band's first piece, and where the bands' cells begin.
+    """
+    order = seen[np.lexsort((first[seen], level[seen], tops[seen]))]
+    tops, level, first = tops[order], level[order], first[order]
+    opens = np.ones(order.size, bool)
+    opens[1:] = (np.diff(tops) != 0) | (np.diff(level) != 0)
+    band = np.cumsum(opens) - 1
+    spans = np.concatenate([[0], np.cumsum(first[np.roll(opens, -1)] - first[opens] + 3)])
+    sizes = np.bincount(spans[band] + first - first[opens][band], minlength=spans[-1])
+    return order, sizes, order[opens], spans
 
 
 def _whole(length: Any) -> Any:
