@@ -22,6 +22,8 @@ Array = NDArray[Any]
 Vector = tuple[float, float, float]
 Axes = tuple[Vector, Vector, Vector]
 
+SUPPORTS = ("auto", "body", "all")  # the rules that may stand in for a mask
+
 # The patient direction of the array's z, y and x axes, for each way of lying on the bed.
 POSITIONS: dict[str, Axes] = {
     "HFS": ((0, 0, -1), (0, 1, 0), (1, 0, 0)),

@@ -10,8 +10,7 @@ from typing import Any
 from sirf_hmc.cli import options
 from sirf_hmc.cli.answers import PAIRS, add_region_options, region_specs
 from sirf_hmc.errors import InputError
-
-PHANTOMS = ("striatal", "neck", "spheres", "torso")
+from sirf_hmc.simulation.phantoms import PHANTOMS
 
 
 def add_parsers(commands: Any) -> None:

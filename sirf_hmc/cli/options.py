@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import POSITIONS, checked_psf, psf_from_collimator, psf_from_fwhm
+from sirf_hmc.geometry import POSITIONS, SUPPORTS, checked_psf, psf_from_collimator, psf_from_fwhm
 
 if TYPE_CHECKING:
     from sirf_hmc.workflow.files import ModelFiles
@@ -36,7 +36,7 @@ SCAN: Options = {
 }
 SETTINGS: Options = {
     "chains": {"type": int, "metavar": "N", "help": "default 4"},
-    "warmup": {"type": int, "metavar": "N", "help": "tuning iterations for each chain (default 200)"},
+    "warmup": {"type": int, "metavar": "N", "help": "tuning iterations for each chain (default 100)"},
     "draws": {"type": int, "metavar": "N", "help": "kept for each chain (default 500)"},
     "target_ess": {"type": number, "metavar": "N", "help": "sample until every region has N effective draws"},
     "seed": {"type": int, "metavar": "N", "help": "default 0"},
@@ -127,4 +127,4 @@ def model_files(args: argparse.Namespace, scan: str) -> ModelFiles:
 
 
 def support_option(text: str) -> str:
-    return text if text in ("auto", "body", "all") else str(absolute(text))
+    return text if text in SUPPORTS else str(absolute(text))

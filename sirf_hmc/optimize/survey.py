@@ -9,14 +9,13 @@ import torch
 
 from sirf_hmc.arrays import shaped, to_numpy
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array, Image, Scan
+from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan
 from sirf_hmc.io import labels_on
 from sirf_hmc.model.measurement import Measurement, Source
 from sirf_hmc.model.support import activity_support, body_outline
 from sirf_hmc.operators.spect import SPECTProjector
 from sirf_hmc.optimize.solvers import fixed_mlem
 
-SUPPORTS = ("auto", "body", "all")
 ITERATIONS = 30
 
 
@@ -26,10 +25,10 @@ class Survey(NamedTuple):
     notes: tuple[str, ...]
 
 
-def as_mask(values: Any, source: Source, name: str) -> Array:
+def _given_support(values: Any, source: Source) -> Array:
     if isinstance(values, Image) and source.grid is not None:
         values = labels_on(Image((values.data != 0).astype(np.uint8), values.grid), source.grid)
-    return shaped(values, source.image_shape, name) != 0
+    return shaped(values, source.image_shape, "the support") != 0
 
 
 def survey(
@@ -43,7 +42,7 @@ def survey(
     rule = support if isinstance(support, str) else "mask"
     if isinstance(support, str) and support not in SUPPORTS:
         raise InputError(f"the support must be a mask or one of {', '.join(SUPPORTS)}, not {support!r}")
-    mask = as_mask(support, source, "the support") if rule == "mask" else np.ones(source.image_shape, bool)
+    mask = _given_support(support, source) if rule == "mask" else np.ones(source.image_shape, bool)
     if isinstance(source.operator, SPECTProjector):
         mask = mask & source.operator.support
     if not mask.any():

@@ -24,7 +24,7 @@ class Recipe:
     """How a chain moves. docs/sampling.md explains each field."""
 
     seed: int = 0
-    warmup: int = 200
+    warmup: int = 100
     boundary: str = "smooth"
     integrator: str = "three-stage"
     mass: str = "tuned"
@@ -129,7 +129,9 @@ def _marks(recipe: Recipe) -> list[int]:
 def _tune(recipe: Recipe, potential: Potential, done: int, tuning: Tuning, point: Point, info: Transition) -> Tuning:
     marks = _marks(recipe)
     scale, step, length, moments = tuning
-    step = step.updated(info.acceptance, recipe.target_accept)
+    # Only the smooth boundary can be trusted to have reached equilibrium by then.
+    settled = recipe.boundary == "smooth" and done > marks[1]
+    step = step.updated(info.balance if settled else info.acceptance, recipe.target_accept)
     gain = 0.15 if done <= marks[-1] else 0.04
     length = length.updated(info, gain, step.value * recipe.max_gradients)
     if recipe.mass == "tuned" and marks[0] < done <= marks[-1]:

@@ -17,6 +17,7 @@ DIVERGENCE = 1000.0  # an energy error this large means that the integrator blew
 
 class Transition(NamedTuple):
     acceptance: float
+    balance: float  # 2 / (1 + exp |ΔH|): at equilibrium it has the acceptance's mean, and less noise
     diverging: bool
     gradients: int
     distance: float  # the squared length of the proposed move, in units of the scales
@@ -39,9 +40,9 @@ def transition(
     error = proposal.energy / temperature - boundary.log_jacobian(q) + _dot(p, p) / 2 - before
     gradients = steps * len(integrator.drifts)
     if not (math.isfinite(error) and error < DIVERGENCE):
-        return point, Transition(0.0, True, gradients, 0.0, 0.0)
-    acceptance = math.exp(min(-error, 0))
+        return point, Transition(0.0, 0.0, True, gradients, 0.0, 0.0)
+    acceptance, odds = math.exp(min(-error, 0)), math.exp(-abs(error))
     move = (proposal.x - point.x) / boundary.scale
     growth = 2 * step * steps * _dot(move, boundary.velocity(q, p))
-    info = Transition(acceptance, False, gradients, _dot(move, move), growth)
+    info = Transition(acceptance, 2 * odds / (1 + odds), False, gradients, _dot(move, move), growth)
     return proposal if rng.random() < acceptance else point, info

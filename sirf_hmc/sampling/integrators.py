@@ -39,15 +39,17 @@ def _two_stage(b: float) -> Integrator:
     return Integrator((b, 1 - 2 * b, b), (0.5, 0.5))
 
 
-def _three_stage(b: float, a: float) -> Integrator:
+def _three_stage(b: float) -> Integrator:
+    a = (1 - 2 * b) / (4 - 12 * b)  # any other value opens a band of unstable steps
     return Integrator((b, 0.5 - b, 0.5 - b, b), (a, 1 - 2 * a, a))
 
 
-# The last two minimise the energy error of HMC: Blanes, Casas and Sanz-Serna, SIAM J. Sci. Comput. 36 (2014).
+# The families are those of Blanes, Casas and Sanz-Serna, SIAM J. Sci. Comput. 36 (2014). Their three-stage b of 0.119
+# is the best for a Gaussian; on images, whose cold voxels are far from Gaussian, 0.135 has the smaller energy error.
 INTEGRATORS = {
     "leapfrog": Integrator((0.5, 0.5), (1.0,)),
     "two-stage": _two_stage(0.211781),
-    "three-stage": _three_stage(0.11888010966548, 0.29619504261126),
+    "three-stage": _three_stage(0.135),
 }
 
 

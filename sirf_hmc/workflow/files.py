@@ -13,7 +13,7 @@ import numpy as np
 
 from sirf_hmc.arrays import non_negative, to_numpy
 from sirf_hmc.errors import InputError, log
-from sirf_hmc.geometry import Array, Image, Scan
+from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan
 from sirf_hmc.io import attenuation_on, check_covers, input_files, read_background, read_image, read_scan, values_on
 from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.model.support import body_outline
@@ -94,7 +94,7 @@ class ModelFiles:
 
 
 def read_support(support: str) -> str | Image:
-    return support if support in ("auto", "body", "all") else read_image(support)
+    return support if support in SUPPORTS else read_image(support)
 
 
 def digest(path: str | Path) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 from sirf_hmc.analysis.regions import regions_from_specs
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError, log
-from sirf_hmc.geometry import DicomReference, Image
+from sirf_hmc.geometry import SUPPORTS, DicomReference, Image
 from sirf_hmc.io import write_image
 from sirf_hmc.io.reading import identify
 from sirf_hmc.workflow.files import ModelFiles, digest, read_support
@@ -34,7 +34,7 @@ class Request:
 
     def paths(self) -> list[str]:
         named = self.model.scan, self.model.mu, self.model.background, self.regions.get("labels")
-        mask = [] if self.support in ("auto", "body", "all") else [self.support]
+        mask = [] if self.support in SUPPORTS else [self.support]
         return [path for path in named if isinstance(path, str)] + mask
 
 

@@ -89,6 +89,14 @@ def test_calibrate_takes_a_run_a_phantom_or_an_image(demo, inputs):
         assert json.loads((inputs / f"{number}/calibration.json").read_text())["quantities"][name]["sd"] > 0
 
 
+def test_a_reader_that_leaves_early_is_no_fault(inputs):
+    command = [sys.executable, "-m", "sirf_hmc", "info", "scan.hs"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+    assert process.returncode == 1
+
+
 def test_info_works_as_a_module_and_draws_the_sinogram(inputs):
     command = [sys.executable, "-m", "sirf_hmc", "info", "scan.hs", "--json"]
     facts = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)

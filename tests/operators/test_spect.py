@@ -38,6 +38,37 @@ def test_support_changes_the_cost_and_not_the_result(setup):
     np.testing.assert_allclose(part.adjoint(y), whole.adjoint(y).numpy() * support, atol=2e-4, rtol=1e-4)
 
 
+@given(setups())
+def test_the_fused_gradient_is_the_poisson_gradient(setup):
+    operator, rng = setup
+    plan = operator.restrict(operator.support)
+    x, counts, background = rng.random(operator.image_shape), *(0.5 + rng.random((2, *operator.data_shape)))
+    on_bins = (operator.tensor(values.ravel()[plan.bins]) for values in (counts, background))
+    expected, gradient = plan.poisson_gradient(operator.tensor(x.ravel()), *on_bins)
+    mean = operator.forward(x).numpy() + background
+    np.testing.assert_allclose(expected, mean.ravel()[plan.bins], rtol=1e-5)
+    np.testing.assert_allclose(gradient, operator.adjoint(1 - counts / mean).ravel(), atol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [16, 32, 48, 64, 150])
+def test_columns_of_any_length_project_as_their_slices_do(rows):
+    """Each length takes another kernel. With no PSF the slices are independent; with one, their sum is."""
+    rng = np.random.default_rng(rows)
+    tall, flat = (ScanGeometry.circular(7, n, 9, 4, 90) for n in (rows, 1))
+    x, y = rng.random(tall.grid.shape), rng.random(tall.shape)
+    whole = SPECTProjector(tall, 0.3 * x)
+    for z in range(0, rows, 5):
+        one = SPECTProjector(flat, 0.3 * x[[z]])
+        np.testing.assert_allclose(whole.forward(x)[:, [z]], one.forward(x[[z]]), rtol=1e-5)
+        np.testing.assert_allclose(whole.adjoint(y)[[z]], one.adjoint(y[:, [z]]), rtol=1e-5)
+    x[:7], x[-7:] = 0, 0
+    blurred, middle = SPECTProjector(tall, psf=(2, 0.03)), np.zeros((17, 9, 9))
+    middle[8] = x.sum(axis=0)
+    summed = SPECTProjector(ScanGeometry.circular(7, 17, 9, 4, 90), psf=(2, 0.03)).forward(middle)
+    np.testing.assert_allclose(blurred.forward(x).sum(dim=1), summed.sum(dim=1), rtol=1e-4)
+    assert adjoint_error(blurred) < 1e-5
+
+
 @pytest.mark.parametrize("size", [32, 33])
 def test_point_source_has_the_stated_position_width_and_attenuation(size):
     angles, radii = np.array([0.0, 90, 200, 315]), np.array([120.0, 150, 135, 170])

@@ -117,7 +117,7 @@ def test_reference_scan_agrees_with_an_independent_sampler(shared):
     scan = read_scan(shared / "spectub/counts.hs")
     operator = SPECTProjector(scan.geometry, read_image(shared / "spectub/mu.hv"), (1.466, 0.0163))
     regions = read_image(shared / "spectub/regions.hv")
-    run = sample(operator, scan, prior="flat", regions=regions, chains=2, warmup=100, draws=250, progress=False)
+    run = sample(operator, scan, prior="flat", regions=regions, chains=2, progress=False)
     assert run.converged
     assert run.virial == pytest.approx(1, abs=0.01)
     for estimate, mean in zip(run.watched.values(), (3.93, 3.16, 2.07), strict=True):
