@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import time
 import tracemalloc
+from functools import partial
 from typing import Any
 
 import torch
-from common import QUIET
+from common import QUIET, seconds
 
 from sirf_hmc import ScanGeometry, SPECTProjector, sample
 from sirf_hmc.model.measurement import Measurement
@@ -20,20 +21,16 @@ from sirf_hmc.simulation.scans import LEHR_PSF, head_geometry
 
 
 class Timed:
-    def __init__(self, inner: Restriction) -> None:
-        self.inner, self.bins, self.seconds = inner, inner.bins, 0.0
+    """Stands in for a projector during sampling, and counts its seconds."""
 
-    def _timed(self, function: Any, values: torch.Tensor) -> torch.Tensor:
+    def __init__(self, inner: Restriction) -> None:
+        self.inner, self.seconds = inner, 0.0
+
+    def poisson_gradient(self, *arguments: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         start = time.perf_counter()
-        result = function(values)
+        result = self.inner.poisson_gradient(*arguments)
         self.seconds += time.perf_counter() - start
         return result
-
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return self._timed(self.inner.forward, x)
-
-    def adjoint(self, y: torch.Tensor) -> torch.Tensor:
-        return self._timed(self.inner.adjoint, y)
 
 
 def study(geometry: ScanGeometry) -> tuple[SPECTProjector, torch.Tensor, Any]:
@@ -44,42 +41,55 @@ def study(geometry: ScanGeometry) -> tuple[SPECTProjector, torch.Tensor, Any]:
     return operator, torch.poisson(expected * gain, torch.Generator().manual_seed(0)), activity * gain
 
 
-def cost(voxel_size: float, iterations: int) -> tuple[int, float, float]:
-    operator, counts, truth = study(head_geometry(voxel_size, 128))
-    support, recipe = truth > 0, Recipe(warmup=0, steps=(5, 5))
-    tracemalloc.start()
-    posterior = Posterior(Measurement(operator, counts), LogQuadraticPrior(), support, threads=1)
-    state = begin(recipe, posterior, operator.tensor(truth[support]))
-    memory = tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
-    fit: Any = posterior.fit
-    fit.projector = Timed(fit.projector)
-    start = time.perf_counter()
-    for _ in range(iterations):
-        state, _ = advance(recipe, posterior, 0, state)
-    took = time.perf_counter() - start
-    each = 1000 * took / state.sampling_gradients
-    share = fit.projector.seconds / took
-    print(f"{support.sum()} voxels: {each:.1f} ms a gradient, {share:.0%} in projections, {memory:.0f} MB of arrays")
-    return int(support.sum()), each, memory
+class Chain:
+    """One chain on one core, with trajectories as long as the tuned ones."""
+
+    def __init__(self, voxel_size: float) -> None:
+        operator, counts, truth = study(head_geometry(voxel_size, 128))
+        support, self.recipe = truth > 0, Recipe(warmup=0, steps=(7, 7))
+        tracemalloc.start()
+        self.posterior = Posterior(Measurement(operator, counts), LogQuadraticPrior(), support, threads=1)
+        self.state = begin(self.recipe, self.posterior, operator.tensor(truth[support]))
+        self.voxels, self.megabytes = int(support.sum()), tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        fit: Any = self.posterior.fit
+        self.timed = fit.projector = Timed(fit.projector)
+        self.seconds = 0.0
+
+    def run(self, iterations: int) -> None:
+        start = time.perf_counter()
+        for _ in range(iterations):
+            self.state, _ = advance(self.recipe, self.posterior, 0, self.state)
+        self.seconds += time.perf_counter() - start
+
+    def costs(self) -> tuple[float, float, float]:
+        return self.voxels, 1000 * self.seconds / self.state.sampling_gradients, self.megabytes
 
 
-def main() -> None:
-    torch.set_num_threads(1)
-    small, large = cost(3.95, 25), cost(3.95 / 10 ** (1 / 3), 3)
-    print(
-        "Growth: voxels x{:.1f}, time x{:.1f}, memory x{:.1f}".format(
-            *(b / a for a, b in zip(small, large, strict=True))
+def growth() -> None:
+    Chain(16).run(1)  # Numba's own start-up memory is not the problem's
+    small, large = Chain(3.95), Chain(3.95 / 10 ** (1 / 3))
+    for _ in range(4):  # in turns, so that a busy spell of the machine slows both
+        small.run(10)
+        large.run(1)
+    for chain in (small, large):
+        share = chain.timed.seconds / chain.seconds
+        print(
+            "{} voxels: {:.1f} ms a gradient, {:.0f} MB of arrays".format(*chain.costs()), f"{share:.0%} in projections"
         )
-    )
+    ratios = (b / a for a, b in zip(small.costs(), large.costs(), strict=True))
+    print("Growth: voxels x{:.1f}, time x{:.1f}, memory x{:.1f}".format(*ratios), flush=True)
+
+
+def cores() -> None:
     operator, counts, truth = study(head_geometry(3.95, 128))
-    times = []
-    for workers in (1, 1, 2):
-        draws, start = 60 if times else 8, time.perf_counter()  # the first run only loads the libraries
-        sample(operator, counts, support=truth > 0, chains=2, warmup=0, draws=draws, steps=5, workers=workers, **QUIET)
-        times.append(time.perf_counter() - start)
-    print(f"One core {times[1]:.1f} s, two cores {times[2]:.1f} s: {times[1] / times[2]:.2f} times as fast")
+    options = {"support": truth > 0, "chains": 2, "warmup": 0, "steps": 7, **QUIET}
+    assert sample(operator, counts, draws=8, **options).watched  # loads the libraries
+    one, two = (seconds(partial(sample, operator, counts, draws=80, workers=n, **options), 1) for n in (1, 2))
+    print(f"One core {one:.1f} s, two cores {two:.1f} s: {one / two:.2f} times as fast")
 
 
 if __name__ == "__main__":
-    main()
+    torch.set_num_threads(1)
+    growth()
+    cores()

@@ -106,7 +106,7 @@ def main() -> None:
         for name, build in (("PET", pet), ("SPECT", spect)):
             for way, (ours, theirs) in sources(build, args.toy).items():
                 seconds, times = ratio(ours, theirs, 3 if args.toy else 30)
-                print(f"| {name} | {way} | {1e3 * seconds:.1f} ms | {times - 1:+.1%} |")
+                print(f"| {name} | {way} | {1e3 * seconds:.1f} ms | {times - 1:+.1%} |", flush=True)
         print(f"\n| Problem | Through | Memory added by {args.gradients} gradients |\n|---|---|---|")
         for name, build in (("PET", pet), ("SPECT", spect)):
             for way, (ours, _) in sources(build, toy=True).items():

@@ -7,13 +7,7 @@ import time
 
 from common import peak_gigabytes
 
-from sirf_hmc import (
-    ScanGeometry,
-    binding_ratio,
-    resume,
-    sample,
-    write_report,
-)
+from sirf_hmc import ScanGeometry, binding_ratio, resume, sample, write_report
 from sirf_hmc.simulation.phantoms import striatal
 from sirf_hmc.simulation.scans import simulate
 
