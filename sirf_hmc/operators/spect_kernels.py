@@ -6,7 +6,8 @@ column is split between two planes so that its PSF variance is exact. The planes
 from far to near. The stencil is symmetric, so the same steps in reverse are the exact adjoint.
 
 Columns are cut into pieces of one length, and each view takes them in the order of their plane
-and bin, so that a piece's six sums stay in registers.
+and bin, so that a piece's six sums stay in registers. Only two planes are in use at a time, so
+the even ones share one place in memory and the odd ones another.
 """
 
 from typing import NamedTuple
@@ -31,7 +32,7 @@ class Tables(NamedTuple):
 
     vectors: tuple[int, ...]  # an item for each vector of a piece: kernels are compiled for its length
     views: Array  # (views, 7) planes, bins in a plane, first real bin, real bins, output offset, first and last band
-    bands: Array  # (bands, 3) index in the planes, first cell, one past the last cell
+    bands: Array  # (bands, 4) plane, index in that plane, first cell, one past the last cell
     cells: Array  # (cells + 1,) where each cell's entries begin
     pieces: Array  # (entries + AHEAD,) where the piece lies in the packed image
     weights: Array  # (entries, 6) three taps in the nearer plane, then three in the farther
@@ -76,11 +77,17 @@ def _taps(weights: Array, at: int) -> tuple:
     return splat(item(weights, at)), splat(item(weights, at + 1)), splat(item(weights, at + 2))
 
 
+@njit(inline="always")
+def _start(t: Tables, level: int) -> int:
+    return (level & 1) * t.plane
+
+
 @kernel
 def _spread(packed: Array, planes: Array, t: Tables, band: int, split: bool) -> None:
     zero, length = zeros(t.vectors), WIDTH * len(t.vectors)
     cells, pieces, weights, factors = t.cells, t.pieces, t.weights, t.factors
-    at, first, stop = t.bands[band]
+    level, at, first, stop = t.bands[band]
+    near, far = _start(t, level), _start(t, level + 1)
     near0, near1, near2, far0, far1, far2 = zero, zero, zero, zero, zero, zero
     for cell in range(first, stop):
         for entry in range(item(cells, cell), item(cells, cell + 1)):
@@ -95,9 +102,9 @@ def _spread(packed: Array, planes: Array, t: Tables, band: int, split: bool) -> 
             if split:
                 a, b, c = _taps(weights, 6 * entry + 3)
                 far0, far1, far2 = mul_add(a, value, far0), mul_add(b, value, far1), mul_add(c, value, far2)
-        store(planes, at, add(near0, load(planes, at, zero)))
+        store(planes, near + at, add(near0, load(planes, near + at, zero)))
         if split:
-            store(planes, at + t.plane, add(far0, load(planes, at + t.plane, zero)))
+            store(planes, far + at, add(far0, load(planes, far + at, zero)))
         near0, near1, near2, far0, far1, far2 = near1, near2, zero, far1, far2, zero
         at += t.walls.size
 
@@ -106,12 +113,13 @@ def _spread(packed: Array, planes: Array, t: Tables, band: int, split: bool) -> 
 def _collect(planes: Array, packed: Array, t: Tables, band: int, split: bool) -> None:
     zero, length = zeros(t.vectors), WIDTH * len(t.vectors)
     cells, pieces, weights, factors = t.cells, t.pieces, t.weights, t.factors
-    at, first, stop = t.bands[band]
+    level, at, first, stop = t.bands[band]
+    near, far = _start(t, level), _start(t, level + 1)
     near1, near2, far1, far2 = zero, zero, zero, zero
     # A cell is due once its third bin has been read.
     for cell in range(first - 2, stop - 2):
-        near0, near1, near2 = near1, near2, load(planes, at, zero)
-        far0, far1, far2 = far1, far2, load(planes, at + t.plane, zero) if split else zero
+        near0, near1, near2 = near1, near2, load(planes, near + at, zero)
+        far0, far1, far2 = far1, far2, load(planes, far + at, zero) if split else zero
         at += t.walls.size
         if cell < first:
             continue
@@ -134,31 +142,36 @@ def _collect(planes: Array, packed: Array, t: Tables, band: int, split: bool) ->
 
 @kernel
 def _project_view(packed: Array, out: Array, planes: Array, t: Tables, view: int) -> None:
-    line, plane = t.walls.size, t.plane
+    line = t.walls.size
     count, bins, first_bin, real_bins, offset, first_band, stop_band = t.views[view]
-    for k in range(count):
-        _clear(planes, k * plane, (bins + 2) * line)
-    for band in range(first_band, stop_band):
-        _spread(packed, planes, t, band, count > 1)
-    for k in range(count - 1, 0, -1):
-        _blur(planes, k * plane, (k - 1) * plane, bins, t, True)
+    band = stop_band - 1
+    for level in range(count - 1, -1, -1):
+        _clear(planes, _start(t, level), (bins + 2) * line)
+        while band >= first_band and t.bands[band, 0] == level:
+            _spread(packed, planes, t, band, count > 1)
+            band -= 1
+        if level < count - 1:
+            _blur(planes, _start(t, level + 1), _start(t, level), bins, t, True)
     for n in range(real_bins):
         _copy(planes, (first_bin + n + 1) * line + t.first_row, out, offset + n * t.rows, t.rows)
 
 
 @kernel
 def _back_project_view(data: Array, offset: int, packed: Array, planes: Array, t: Tables, view: int) -> None:
-    line, plane = t.walls.size, t.plane
+    line = t.walls.size
     count, bins, first_bin, real_bins, _, first_band, stop_band = t.views[view]
     _clear(planes, 0, (bins + 2) * line)
     for n in range(real_bins):
         _copy(data, offset + n * t.rows, planes, (first_bin + n + 1) * line + t.first_row, t.rows)
-    for k in range(1, count):
-        _clear(planes, k * plane, line)
-        _clear(planes, k * plane + (bins + 1) * line, line)
-        _blur(planes, (k - 1) * plane, k * plane, bins, t, False)
-    for band in range(first_band, stop_band):
-        _collect(planes, packed, t, band, count > 1)
+    _clear(planes, t.plane, line)
+    _clear(planes, t.plane + (bins + 1) * line, line)
+    band = first_band
+    for level in range(count):
+        if level < count - 1:
+            _blur(planes, _start(t, level), _start(t, level + 1), bins, t, False)
+        while band < stop_band and t.bands[band, 0] == level:
+            _collect(planes, packed, t, band, count > 1)
+            band += 1
 
 
 @kernel

@@ -63,7 +63,7 @@ class SPECTPlan(Restriction):
         pieces = np.zeros(angles.size * columns.size + kernels.AHEAD, np.uint32)
         weights = np.empty((angles.size * columns.size, 6), np.float32)
         views = np.zeros((angles.size, 7), np.int64)
-        bands: list[tuple[int, int, int]] = []
+        bands: list[tuple[int, ...]] = []
         cells, entries, bins, offset = [np.zeros(1, np.int64)], [0], [], 0
         for view, (angle, radius) in enumerate(zip(angles, radii, strict=True)):
             first, before, after = _footprints(y, x, angle, grid, geometry)
@@ -76,14 +76,14 @@ class SPECTPlan(Restriction):
             if seen.any():
                 low = max(first[seen].min() - bin_margin, -bin_margin - 2)
                 high = min(first[seen].max() + 3 + bin_margin, geometry.bins + bin_margin + 2)
-            targets = (level.astype(np.int64) * plane + (first - low + 1) * line)[columns] + tops - z0
+            targets = (first[columns] - low + 1) * line + tops - z0
             order, sizes, starts, spans = _bands(np.flatnonzero(seen[columns]), tops, level[columns], first[columns])
-            begin, first_band, cell = entries[-1], len(bands), bands[-1][2] if bands else 0
+            begin, first_band, cell = entries[-1], len(bands), bands[-1][-1] if bands else 0
             entries.append(begin + order.size)
             pieces[begin : entries[-1]] = order * length
             weights[begin : entries[-1]] = np.concatenate([taps * (1 - far), taps * far]).T[columns[order]]
             cells.append(begin + np.cumsum(sizes))
-            bands += zip(targets[starts], cell + spans[:-1], cell + spans[1:], strict=True)
+            bands += zip(level[columns[starts]], targets[starts], cell + spans[:-1], cell + spans[1:], strict=True)
             real = np.arange(max(low, 0), min(high, geometry.bins))
             count = int(level[seen].max(initial=0)) + 1 + (passes > 0)
             views[view] = count, high - low, max(-low, 0), real.size, offset, first_band, len(bands)
@@ -91,7 +91,7 @@ class SPECTPlan(Restriction):
             offset += bins[-1].size
         self.bins = np.concatenate(bins)
         # A piece's empty lanes may overhang the planes at either end.
-        self._plane_size = int(views[:, 0].max()) * plane + 2 * LONGEST_PIECE
+        self._plane_size = 2 * (plane + LONGEST_PIECE)
         self._local = threading.local()
 
         factors = np.empty((0, length), np.uint16)
@@ -101,7 +101,7 @@ class SPECTPlan(Restriction):
             factors = self._attenuation(mu, grid, geometry, range(z0, z0 + line), places, orders, length)
         blurs = (step_variance / (2 * size**2) for size in (geometry.bin_size, geometry.row_size))
         self._tables = kernels.Tables(
-            (0,) * (length // WIDTH), views, np.array(bands, np.int64).reshape(-1, 3), np.concatenate(cells), pieces,
+            (0,) * (length // WIDTH), views, np.array(bands, np.int64).reshape(-1, 4), np.concatenate(cells), pieces,
             weights, factors, walls, plane, int(rows[0] - z0), rows.size, *blurs,
         )  # fmt: skip
         self._groups = [(first, min(first + GROUP, angles.size)) for first in range(0, angles.size, GROUP)]
@@ -211,7 +211,7 @@ def _bands(seen: Array, tops: Array, level: Array, first: Array) -> tuple[Array,
 
     Returns their order, each cell's number of pieces, each band's first piece, and where the bands' cells begin.
     """
-    order = seen[np.lexsort((first[seen], level[seen], tops[seen]))]
+    order = seen[np.lexsort((first[seen], tops[seen], level[seen]))]
     tops, level, first = tops[order], level[order], first[order]
     opens = np.ones(order.size, bool)
     opens[1:] = (np.diff(tops) != 0) | (np.diff(level) != 0)
