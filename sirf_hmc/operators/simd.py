@@ -8,11 +8,13 @@ registers. LLVM lowers them to whatever the processor has. Nothing here checks b
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
 WIDTH = 16
+# How many of these vectors the processor's registers hold.
+REGISTERS = 32 if binding.get_host_cpu_features().get("avx512f") else 8
 
 # Attenuation factors take 16 bits: a float32 with 5 bits of exponent and 11 of mantissa.
 # That spans 2⁻³¹ to 1 within 0.025%, and halves the memory traffic that limits the projector.

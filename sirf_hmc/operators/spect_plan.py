@@ -16,14 +16,14 @@ from torch import Tensor
 from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
 from sirf_hmc.operators import spect_kernels as kernels
 from sirf_hmc.operators.base import Restriction
-from sirf_hmc.operators.simd import WIDTH
+from sirf_hmc.operators.simd import REGISTERS, WIDTH
 from sirf_hmc.operators.spect_attenuation import attenuate
 
 PSF_REACH = 4.5  # in σ; what lies beyond is under 1e-5 of a voxel's counts
 # Views are back-projected in groups of a fixed size and the groups summed in order, so that
 # the result does not depend on the number of threads.
 GROUP = 16
-LONGEST_PIECE = 4 * WIDTH  # six sums of this length fill the registers
+LONGEST_PIECE = REGISTERS // 8 * WIDTH  # six sums of this length, and a value, must stay in the registers
 
 
 class SPECTPlan(Restriction):
