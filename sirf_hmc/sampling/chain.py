@@ -13,7 +13,7 @@ from torch import Tensor
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.sampling.boundaries import BOUNDARIES
-from sirf_hmc.sampling.hmc import Transition, transition
+from sirf_hmc.sampling.hmc import Transition, refreshed, transition
 from sirf_hmc.sampling.integrators import INTEGRATORS, Point, Potential
 from sirf_hmc.sampling.tempering import Ladder, first_ratio
 from sirf_hmc.sampling.warmup import WINDOWS, Length, Moments, Search, first_scale, new_scale
@@ -30,7 +30,8 @@ class Recipe:
     mass: str = "tuned"
     steps: tuple[int, int] | None = None
     max_gradients: int = 128
-    target_accept: float = 0.8
+    target_accept: float = 0.85
+    persistence: float = 0.7
     replicas: int = 1
     ladder: str = "tuned"
     ladder_ratio: float = 1.25
@@ -51,6 +52,7 @@ class ChainState(NamedTuple):
 
     iteration: int
     points: tuple[Point, ...]
+    momenta: tuple[Tensor, ...]
     tunings: tuple[Tuning, ...]
     ladder: Ladder
     warmup_gradients: int = 0
@@ -75,20 +77,21 @@ def begin(recipe: Recipe, potential: Potential, x: Tensor, typical: Tensor | Non
     if recipe.max_temperature is not None and recipe.replicas > 1:
         ratio = recipe.max_temperature ** (1 / (recipe.replicas - 1))
     ladder = Ladder.geometric(recipe.replicas, ratio)
-    return ChainState(0, (point,) * recipe.replicas, (tuning,) * recipe.replicas, ladder, 1)
+    return _replicated(recipe.replicas, point, tuning, ladder)._replace(warmup_gradients=1)
+
+
+def _replicated(replicas: int, point: Point, tuning: Tuning, ladder: Ladder) -> ChainState:
+    return ChainState(0, (point,) * replicas, (torch.zeros_like(point.x),) * replicas, (tuning,) * replicas, ladder)
 
 
 def advance(recipe: Recipe, potential: Potential, chain: int, state: ChainState) -> tuple[ChainState, Transition]:
     """One iteration of every replica. The transition returned is the one at T = 1."""
     rng = generator(recipe.seed, chain, state.iteration)
     warming = state.iteration < recipe.warmup
-    points, infos = zip(
-        *(
-            _move(rng, recipe, potential, point, tuning, float(temperature))
-            for point, tuning, temperature in zip(state.points, state.tunings, state.ladder.temperatures, strict=True)
-        ),
-        strict=True,
-    )
+    # Warm-up sheds its excess energy fastest with fresh momenta, and a chain's first iteration has none to keep.
+    persistence = 0.0 if warming or not state.iteration else recipe.persistence
+    replicas = zip(state.points, state.momenta, state.tunings, state.ladder.temperatures.tolist(), strict=True)
+    points, momenta, infos = zip(*(_move(rng, recipe, potential, persistence, *each) for each in replicas), strict=True)
     ladder, tunings, done = state.ladder, state.tunings, state.iteration + 1
     if recipe.replicas > 1:
         ladder, order = ladder.swapped(rng, np.array([point.energy for point in points]), state.iteration % 2)
@@ -102,24 +105,28 @@ def advance(recipe: Recipe, potential: Potential, chain: int, state: ChainState)
             ladder = ladder.tuned(recipe.max_temperature)
     cost = sum(info.gradients for info in infos)
     costs = state.warmup_gradients + cost * warming, state.sampling_gradients + cost * (not warming)
-    return ChainState(done, points, tunings, ladder, *costs), infos[0]
+    return ChainState(done, points, momenta, tunings, ladder, *costs), infos[0]
 
 
 def _move(
-    rng: np.random.Generator, recipe: Recipe, potential: Potential, point: Point, tuning: Tuning, temperature: float
-) -> tuple[Point, Transition]:
+    rng: np.random.Generator, recipe: Recipe, potential: Potential, persistence: float, point: Point, momentum: Tensor,
+    tuning: Tuning, temperature: float,
+) -> tuple[Point, Tensor, Transition]:  # fmt: skip
     integrator = INTEGRATORS[recipe.integrator]
     stages = len(integrator.drifts)
     step = tuning.step.value * stages
     if recipe.steps is None:
+        # The momentum that is kept carries slow directions on, so each trajectory can be shorter.
+        time = tuning.length.time * math.sqrt(1 - persistence**2)
         # Varying the length and the step keeps any one direction from returning to where it began.
         most = max(recipe.max_gradients // stages, 1)
-        steps = max(int(min(tuning.length.time / step, most / 1.3) * rng.uniform(0.7, 1.3) + rng.random()), 1)
+        steps = max(int(min(time / step, most / 1.3) * rng.uniform(0.7, 1.3) + rng.random()), 1)
         step *= rng.uniform(0.85, 1.15)
     else:
         steps = int(rng.integers(*recipe.steps, endpoint=True))
     boundary = BOUNDARIES[recipe.boundary](tuning.scale)
-    return transition(rng, point, potential, boundary, integrator, step, steps, temperature)
+    momentum = refreshed(rng, momentum, persistence)
+    return transition(rng, point, momentum, potential, boundary, integrator, step, steps, temperature)
 
 
 def _marks(recipe: Recipe) -> list[int]:
@@ -155,7 +162,7 @@ def to_arrays(state: Any, name: str = "state") -> dict[str, Array]:
 def from_arrays(arrays: dict[str, Array], replicas: int, device: torch.device) -> ChainState:
     empty = torch.empty(0)
     tuning = Tuning(empty, Search(0.0), Length(), Moments.empty(empty))
-    template = ChainState(0, (Point(empty, 0.0, empty),) * replicas, (tuning,) * replicas, Ladder.geometric(1, 1))
+    template = _replicated(replicas, Point(empty, 0.0, empty), tuning, Ladder.geometric(1, 1))
 
     def fill(part: Any, name: str) -> Any:
         if hasattr(part, "_fields"):

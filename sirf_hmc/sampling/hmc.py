@@ -28,21 +28,27 @@ def _dot(a: Tensor, b: Tensor) -> float:
     return float((a * b).sum(dtype=torch.float64))
 
 
-def transition(
-    rng: np.random.Generator, point: Point, potential: Potential, boundary: Boundary, integrator: Integrator,
-    step: float, steps: int, temperature: float = 1.0,
-) -> tuple[Point, Transition]:  # fmt: skip
-    q = boundary.coordinates(point.x)
+def refreshed(rng: np.random.Generator, momentum: Tensor, persistence: float) -> Tensor:
+    """Mix in noise, so that a standard normal momentum stays one (Horowitz, Phys. Lett. B 268, 1991)."""
     # NumPy's generator gives the same momenta on every device.
-    p = torch.as_tensor(rng.standard_normal(q.numel()), dtype=q.dtype, device=q.device)
+    noise = torch.as_tensor(rng.standard_normal(momentum.numel()), dtype=momentum.dtype, device=momentum.device)
+    return noise.mul_(math.sqrt(1 - persistence**2)).add_(momentum, alpha=persistence)
+
+
+def transition(
+    rng: np.random.Generator, point: Point, momentum: Tensor, potential: Potential, boundary: Boundary,
+    integrator: Integrator, step: float, steps: int, temperature: float = 1.0,
+) -> tuple[Point, Tensor, Transition]:  # fmt: skip
+    """A rejection reverses the momentum. Without that, a chain that keeps some of it would not be exact."""
+    q, p = boundary.coordinates(point.x), momentum.clone()
     before = point.energy / temperature - boundary.log_jacobian(q) + _dot(p, p) / 2
     proposal = integrate(potential, boundary, integrator, q, p, point.gradient, step, steps, temperature)
     error = proposal.energy / temperature - boundary.log_jacobian(q) + _dot(p, p) / 2 - before
     gradients = steps * len(integrator.drifts)
     if not (math.isfinite(error) and error < DIVERGENCE):
-        return point, Transition(0.0, 0.0, True, gradients, 0.0, 0.0)
+        return point, -momentum, Transition(0.0, 0.0, True, gradients, 0.0, 0.0)
     acceptance, odds = math.exp(min(-error, 0)), math.exp(-abs(error))
     move = (proposal.x - point.x) / boundary.scale
     growth = 2 * step * steps * _dot(move, boundary.velocity(q, p))
     info = Transition(acceptance, 2 * odds / (1 + odds), False, gradients, _dot(move, move), growth)
-    return proposal if rng.random() < acceptance else point, info
+    return (proposal, p, info) if rng.random() < acceptance else (point, -momentum, info)

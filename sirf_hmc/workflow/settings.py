@@ -21,7 +21,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "published": {
         "likelihood": "chi2", "prior": "flat", "start": "sgd", "boundary": "reflect", "integrator": "leapfrog",
         "mass": "identity", "steps": (10, 20), "target_accept": 0.7, "replicas": 10, "ladder": "geometric",
-        "ladder_ratio": 1.25, "thin": 2,
+        "ladder_ratio": 1.25, "thin": 2, "persistence": 0.0,
     },
 }  # fmt: skip
 CHOICES: dict[str, Collection[str]] = {
@@ -65,6 +65,9 @@ class Settings(Recipe):
         for name, (low, high) in BETWEEN.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, number_between(name, getattr(self, name), low, high))
+        if not isinstance(self.persistence, Real) or not 0 <= self.persistence < 1:
+            raise InputError(f"persistence must be a number from 0 to below 1, not {self.persistence!r}")
+        object.__setattr__(self, "persistence", float(self.persistence))
         if self.steps is not None:
             ends = tuple(self.steps) if isinstance(self.steps, tuple | list) else (self.steps,) * 2
             if len(ends) != 2:

@@ -31,6 +31,11 @@ def test_two_voxels_match_quadrature(likelihood, boundary, replicas):
     check_pair(lambda x: ENERGIES[likelihood](x @ PAIR.T + 0.4), **options, draws=1500 if replicas == 1 else 700)
 
 
+def test_kept_momentum_is_exact_even_when_most_moves_are_rejected():
+    options = {"persistence": 0.95, "target_accept": 0.5, "integrator": "leapfrog", "steps": 1, "draws": 6000}
+    check_pair(lambda x: ENERGIES["poisson"](x @ PAIR.T + 0.4), **options)
+
+
 def test_log_quadratic_prior_matches_quadrature():
     def energy(x):
         logs = np.log(x)

@@ -60,6 +60,7 @@ def test_published_preset_is_the_papers_recipe_and_yields_to_keywords():
     run = matrix_run(preset="published", prior=None, warmup=5, draws=4, replicas=3)
     expected = {"likelihood": "chi2", "start": "sgd", "boundary": "reflect", "mass": "identity", "prior": "flat"}
     assert run.settings | expected | {"steps": [10, 20], "target_accept": 0.7, "thin": 2} == run.settings
+    assert run.settings["persistence"] == 0
     np.testing.assert_allclose(run.progress["temperatures"], [[1, 1.25, 1.5625]] * 2)
     assert set(run.stats["gradients"].ravel()) <= set(range(10, 21))
 
@@ -81,6 +82,7 @@ def test_run_to_a_goal_and_within_a_budget():
         ({"boundary": "wall"}, "boundary"),
         ({"warm_up": 3}, "did you mean 'warmup'"),
         ({"target_accept": 1}, "between 0 and 1"),
+        ({"persistence": 1}, "from 0 to below 1"),
         ({"steps": (9, 2)}, "steps"),
         ({"support": np.zeros(12)}, "support is empty"),
         ({"support": np.ones(5)}, "shape"),
