@@ -42,7 +42,7 @@ def nuts(run: Ensemble, warmup: int, draws: int) -> tuple[dict[str, Estimate], i
     start = run.operator.tensor(run.store.read("inputs/start")) + 1 / fit.sensitivity
     start = start * run.operator.tensor(np.random.default_rng(0).gamma(2, 0.5, run.voxels))
     kernel = NUTS(potential_fn=lambda values: Energy.apply(values["logs"]))
-    chain = MCMC(kernel, draws, warmup, initial_params={"logs": start.log()}, disable_progbar=True)
+    chain = MCMC(kernel, draws, warmup, initial_params={"logs": start.log()})
     chain.run()
     images = chain.get_samples()["logs"].exp().numpy()
     inside = {name: np.isin(np.flatnonzero(run.support), voxels) for name, voxels in run.regions.items()}
@@ -82,7 +82,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_problem(parser)
     parser.add_argument("--warmup", type=int, default=150, help="for both samplers")
-    parser.add_argument("--draws", type=int, default=400, help="for both samplers")
+    parser.add_argument("--draws", type=int, default=300, help="for both samplers")
     args = parser.parse_args()
     torch.set_num_threads(1)
     operator, scan, regions = problem(args.folder)
@@ -94,7 +94,7 @@ def main() -> None:
     osem(operator, run, regions)
     start = time.perf_counter()
     theirs = report("Pyro NUTS", *nuts(run, args.warmup, args.draws), time.perf_counter() - start)
-    print(f"Ratio: {ours / theirs:.1f}")
+    print(f"Ratio: {ours / theirs:.1f}" if theirs else "NUTS did not move, so there is no ratio.")
 
 
 if __name__ == "__main__":

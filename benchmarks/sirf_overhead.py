@@ -30,7 +30,7 @@ def pet(toy: bool) -> tuple[Any, Any, Any]:
     sirf = stir()
     data = sirf.AcquisitionData("RATPET", 1, 0, 7) if toy else sirf.AcquisitionData("ECAT 931", 1, 1)
     data.fill(0.5)
-    image = data.create_uniform_image(1.0, 15 if toy else 96)
+    image = data.create_uniform_image(1.0, 15 if toy else 64)
     image.set_modality("PT")
     model = sirf.AcquisitionModelUsingRayTracingMatrix()
     model.set_acquisition_sensitivity(sirf.AcquisitionSensitivityModel(data))
@@ -105,7 +105,7 @@ def main() -> None:
         print("\n| Problem | Through | SIRF's time | A gradient adds |\n|---|---|---|---|")
         for name, build in (("PET", pet), ("SPECT", spect)):
             for way, (ours, theirs) in sources(build, args.toy).items():
-                seconds, times = ratio(ours, theirs, 3 if args.toy else 30)
+                seconds, times = ratio(ours, theirs, 3 if args.toy else 15)
                 print(f"| {name} | {way} | {1e3 * seconds:.1f} ms | {times - 1:+.1%} |", flush=True)
         print(f"\n| Problem | Through | Memory added by {args.gradients} gradients |\n|---|---|---|")
         for name, build in (("PET", pet), ("SPECT", spect)):
