@@ -152,6 +152,11 @@ def add(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def sub(_: Any, a: Any, b: Any) -> Any:
+    return _lanewise(ir.IRBuilder.fsub, a, b)
+
+
+@intrinsic
 def mul(_: Any, a: Any, b: Any) -> Any:
     return _lanewise(ir.IRBuilder.fmul, a, b)
 

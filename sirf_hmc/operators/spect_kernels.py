@@ -16,7 +16,20 @@ import numpy as np
 from numba import njit
 
 from sirf_hmc.geometry import Array
-from sirf_hmc.operators.simd import WIDTH, add, item, load, load_factors, mul, mul_add, prefetch, splat, store, zeros
+from sirf_hmc.operators.simd import (
+    WIDTH,
+    add,
+    item,
+    load,
+    load_factors,
+    mul,
+    mul_add,
+    prefetch,
+    splat,
+    store,
+    sub,
+    zeros,
+)
 
 kernel = njit(cache=True, nogil=True, error_model="numpy")
 # How many entries early to ask for a piece, which is in the cache, and for the tables, which are not.
@@ -35,7 +48,7 @@ class Tables(NamedTuple):
     bands: Array  # (bands, 4) plane, index in that plane, first cell, one past the last cell
     cells: Array  # (cells + 1,) where each cell's entries begin
     pieces: Array  # (entries + AHEAD,) where the piece lies in the packed image
-    weights: Array  # (entries, 6) three taps in the nearer plane, then three in the farther
+    weights: Array  # (entries, 3) the first and third taps, then the share that goes to the farther plane
     factors: Array  # (entries, piece) encoded attenuation; empty for none
     walls: Array  # (line,) ones, with a zero that stops blur from wrapping into the next bin
     plane: int
@@ -74,7 +87,8 @@ def _clear(planes: Array, start: int, size: int) -> None:
 
 @njit(inline="always")
 def _taps(weights: Array, at: int) -> tuple:
-    return splat(item(weights, at)), splat(item(weights, at + 1)), splat(item(weights, at + 2))
+    first, third = splat(item(weights, at)), splat(item(weights, at + 1))
+    return first, sub(sub(splat(1.0), first), third), third
 
 
 @njit(inline="always")
@@ -92,16 +106,17 @@ def _spread(packed: Array, planes: Array, t: Tables, band: int, split: bool) -> 
     for cell in range(first, stop):
         for entry in range(item(cells, cell), item(cells, cell + 1)):
             prefetch(packed, item(pieces, entry + AHEAD), zero)
-            prefetch(weights, 6 * (entry + FAR_AHEAD), splat(0.0))
+            prefetch(weights, 3 * (entry + FAR_AHEAD), splat(0.0))
             value = load(packed, item(pieces, entry), zero)
             if factors.size:
                 prefetch(factors, (entry + FAR_AHEAD) * length, zero)
                 value = mul(value, load_factors(factors, entry * length, zero))
-            a, b, c = _taps(weights, 6 * entry)
-            near0, near1, near2 = mul_add(a, value, near0), mul_add(b, value, near1), mul_add(c, value, near2)
+            a, b, c = _taps(weights, 3 * entry)
             if split:
-                a, b, c = _taps(weights, 6 * entry + 3)
-                far0, far1, far2 = mul_add(a, value, far0), mul_add(b, value, far1), mul_add(c, value, far2)
+                part = mul(value, splat(item(weights, 3 * entry + 2)))
+                far0, far1, far2 = mul_add(a, part, far0), mul_add(b, part, far1), mul_add(c, part, far2)
+                value = sub(value, part)
+            near0, near1, near2 = mul_add(a, value, near0), mul_add(b, value, near1), mul_add(c, value, near2)
         store(planes, near + at, add(near0, load(planes, near + at, zero)))
         if split:
             store(planes, far + at, add(far0, load(planes, far + at, zero)))
@@ -125,12 +140,12 @@ def _collect(planes: Array, packed: Array, t: Tables, band: int, split: bool) ->
             continue
         for entry in range(item(cells, cell), item(cells, cell + 1)):
             prefetch(packed, item(pieces, entry + AHEAD), zero)
-            prefetch(weights, 6 * (entry + FAR_AHEAD), splat(0.0))
-            a, b, c = _taps(weights, 6 * entry)
+            prefetch(weights, 3 * (entry + FAR_AHEAD), splat(0.0))
+            a, b, c = _taps(weights, 3 * entry)
             value = mul_add(c, near2, mul_add(b, near1, mul(a, near0)))
             if split:
-                a, b, c = _taps(weights, 6 * entry + 3)
-                value = mul_add(c, far2, mul_add(b, far1, mul_add(a, far0, value)))
+                farther = mul_add(c, far2, mul_add(b, far1, mul(a, far0)))
+                value = mul_add(splat(item(weights, 3 * entry + 2)), sub(farther, value), value)
             piece = item(pieces, entry)
             total = load(packed, piece, zero)
             if factors.size:

@@ -61,7 +61,7 @@ class SPECTPlan(Restriction):
         self._packed_size = columns.size * length
         plane = (_detector_span(y, x, geometry) + 2 * bin_margin + 2) * line
         pieces = np.zeros(angles.size * columns.size + kernels.AHEAD, np.uint32)
-        weights = np.empty((angles.size * columns.size, 6), np.float32)
+        weights = np.empty((angles.size * columns.size, 3), np.float32)
         views = np.zeros((angles.size, 7), np.int64)
         bands: list[tuple[int, ...]] = []
         cells, entries, bins, offset = [np.zeros(1, np.int64)], [0], [], 0
@@ -71,7 +71,6 @@ class SPECTPlan(Restriction):
             # A voxel behind the collimator's face is not seen, as in SPECTUB.
             seen = (distance > 0) & (first + 2 >= -bin_margin) & (first < geometry.bins + bin_margin)
             level, far = np.divmod((sigma0 + slope * distance) ** 2 / step_variance, 1)
-            taps = np.array([before, np.maximum(1 - before - after, 0), after])
             low, high = 0, 0
             if seen.any():
                 low = max(first[seen].min() - bin_margin, -bin_margin - 2)
@@ -81,7 +80,7 @@ class SPECTPlan(Restriction):
             begin, first_band, cell = entries[-1], len(bands), bands[-1][-1] if bands else 0
             entries.append(begin + order.size)
             pieces[begin : entries[-1]] = order * length
-            weights[begin : entries[-1]] = np.concatenate([taps * (1 - far), taps * far]).T[columns[order]]
+            weights[begin : entries[-1]] = np.stack([before, after, far], axis=1)[columns[order]]
             cells.append(begin + np.cumsum(sizes))
             bands += zip(level[columns[starts]], targets[starts], cell + spans[:-1], cell + spans[1:], strict=True)
             real = np.arange(max(low, 0), min(high, geometry.bins))
@@ -97,8 +96,8 @@ class SPECTPlan(Restriction):
         factors = np.empty((0, length), np.uint16)
         if mu is not None and mu.any():
             places = np.stack([ys[columns], xs[columns], tops - z0], axis=1)
-            orders = [pieces[begin:end] // length for begin, end in itertools.pairwise(entries)]
-            factors = self._attenuation(mu, grid, geometry, range(z0, z0 + line), places, orders, length)
+            each_view = [pieces[begin:end] for begin, end in itertools.pairwise(entries)]
+            factors = self._attenuation(mu, grid, geometry, range(z0, z0 + line), places, each_view, length)
         blurs = (step_variance / (2 * size**2) for size in (geometry.bin_size, geometry.row_size))
         self._tables = kernels.Tables(
             (0,) * (length // WIDTH), views, np.array(bands, np.int64).reshape(-1, 4), np.concatenate(cells), pieces,
@@ -107,7 +106,7 @@ class SPECTPlan(Restriction):
         self._groups = [(first, min(first + GROUP, angles.size)) for first in range(0, angles.size, GROUP)]
 
     def _attenuation(
-        self, mu: Array, grid: ImageGrid, geometry: ScanGeometry, line: range, places: Array, orders: list[Array],
+        self, mu: Array, grid: ImageGrid, geometry: ScanGeometry, line: range, places: Array, pieces: list[Array],
         length: int,
     ) -> Array:  # fmt: skip
         slices = np.arange(max(line.start, 0), min(line.stop, geometry.rows))
@@ -116,14 +115,14 @@ class SPECTPlan(Restriction):
         _, y, x = grid.offsets()
         _, dy, dx = grid.spacing
         reach = float(np.hypot(y, x)[0][mu.any(axis=0)].max()) + max(dy, dx)
-        ends = np.cumsum([order.size for order in orders])
+        ends = np.cumsum([seen.size for seen in pieces])
         codes = np.empty((ends[-1], length), np.uint16)
 
-        def fill(angle: float, radius: float, order: Array, out: Array) -> None:
-            attenuate(per_mm, dy, dx, reach, math.radians(angle), radius, places[order], out)
+        def fill(angle: float, radius: float, seen: Array, out: Array) -> None:
+            attenuate(per_mm, dy, dx, reach, math.radians(angle), radius, places[seen // length], out)
 
         with ThreadPoolExecutor(self.threads or torch.get_num_threads()) as pool:
-            list(pool.map(fill, geometry.angles, geometry.radii, orders, np.split(codes, ends[:-1])))
+            list(pool.map(fill, geometry.angles, geometry.radii, pieces, np.split(codes, ends[:-1])))
         return codes
 
     def _workers(self) -> int:
