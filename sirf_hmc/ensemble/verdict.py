@@ -107,7 +107,7 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
     least = min((estimate.ess for estimate in evidence.regions.values()), default=0.0)
     if settings["target_ess"] and least < settings["target_ess"]:
         yield f"The goal of {settings['target_ess']:g} effective draws was not reached ({least:.0f}). Resume the run."
-    elif ESS <= least < AMPLE_ESS:
+    elif ESS <= least < AMPLE_ESS and all(estimate.ess_tail >= ESS for estimate in evidence.regions.values()):
         yield f"The slowest region has {least:.0f} effective draws; an interval's ends are rough below {AMPLE_ESS}."
     if settings["chains"] == 1:
         yield "One chain can be compared only with itself. Four make the verdict much stronger."

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,6 +45,15 @@ def test_well_mixed_regions_do_not_excuse_other_faults(name, shift, word):
     assert judge(evidence).converged
     (reason,) = judge(evidence._replace(stats=stats | {name: stats[name] + shift})).reasons
     assert word in reason
+
+
+@pytest.mark.parametrize(("tail", "said"), [(84, "as low as 84"), (120, "has 153")])
+def test_the_verdict_gives_one_count_of_effective_draws(tail, said):
+    run, good = matrix_run(), Estimate.of(NOISE)
+    stats, regions = {"virial": 1 + 0.1 * NOISE, "diverging": 0 * NOISE}, {"x": replace(good, ess=153, ess_tail=tail)}
+    lines = str(judge(Evidence(run.header, run.progress, stats, True, regions, [good], {}))).splitlines()
+    (line,) = (line for line in lines if "effective draws" in line)
+    assert said in line
 
 
 def test_good_runs_are_seldom_flagged():
