@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from sirf_hmc.analysis.calibration import Calibration, Repeat
 from sirf_hmc.analysis.formulas import FORMULAS, Quantity
@@ -26,6 +25,7 @@ from sirf_hmc.model.priors import GammaPrior, as_prior
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, unpack
 from sirf_hmc.workflow.folder import STATE_VERSION, RunFolder, read_json, write_json
+from sirf_hmc.workflow.progress import Bar
 from sirf_hmc.workflow.sample import is_factory, sample
 from sirf_hmc.workflow.settings import Settings, whole_number
 
@@ -166,7 +166,7 @@ def _run(
 ) -> None:  # fmt: skip
     if not numbers:
         return
-    bar = tqdm(desc="repeats", total=len(numbers) + len(done), initial=len(done), disable=not progress, mininterval=5)
+    bar = Bar(desc="repeats", total=len(numbers) + len(done), initial=len(done), disable=not progress, mininterval=5)
     with resources.processes(len(numbers)) as executor, bar:
         here = isinstance(executor, InlineExecutor)
         packed = b"" if here else pack(experiment)

@@ -12,8 +12,6 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from tqdm import tqdm
-
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.ensemble.verdict import R_HAT
@@ -23,6 +21,7 @@ from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.workflow.blocks import Block, Job, State, Worker, kept_draws, run_remotely
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
+from sirf_hmc.workflow.progress import Bar
 
 BLOCK_SECONDS = 2.0  # the most that a kill loses; elsewhere longer, to outweigh the transfer
 REMOTE_BLOCK_SECONDS = 5.0
@@ -76,7 +75,7 @@ class Runner:
     def run(self, time_budget: float | None) -> None:
         deadline = time.monotonic() + (time_budget or math.inf)
         chains = range(self.settings.chains)
-        bar = tqdm(
+        bar = Bar(
             desc="warm-up", initial=sum(map(self._iteration, chains)), disable=not self.progress, smoothing=0.05,
             mininterval=0.5 if sys.stderr.isatty() else 15,
             bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left",
@@ -91,7 +90,7 @@ class Runner:
                     return
                 resize(self.store, more)
 
-    def _fill(self, executor: Executor, task: Callable[..., Block], draws: int, deadline: float, bar: tqdm) -> None:
+    def _fill(self, executor: Executor, task: Callable[..., Block], draws: int, deadline: float, bar: Bar) -> None:
         def kept(chain: int) -> int:
             return kept_draws(self.settings, self._iteration(chain))
 

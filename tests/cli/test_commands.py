@@ -89,6 +89,12 @@ def test_calibrate_takes_a_run_a_phantom_or_an_image(demo, inputs):
         assert json.loads((inputs / f"{number}/calibration.json").read_text())["quantities"][name]["sd"] > 0
 
 
+def test_quiet_workers_leave_nothing_on_stderr(inputs):
+    options = ["neck", "--voxel-size", 14, "--views", 8, *SHORT, "--quiet", "--workers", 2, "--repeats", 2, "-o", "out"]
+    done = subprocess.run([sys.executable, "-m", "sirf_hmc", "calibrate", *map(str, options)], capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
 def test_a_reader_that_leaves_early_is_no_fault(inputs):
     command = [sys.executable, "-m", "sirf_hmc", "info", "scan.hs"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
