@@ -70,7 +70,7 @@ def nuts(potential: Potential, run: Ensemble, warmup: int, draws: int) -> tuple[
         return potential(values)
 
     pyro.set_rng_seed(0)
-    sensitivity = Measurement(run.operator, run.counts).fit(run.support, threads=1).sensitivity
+    sensitivity = run.operator.tensor(run.store.read("inputs/sensitivity"))
     start = run.operator.tensor(run.store.read("inputs/start")) + 1 / sensitivity
     start = start * run.operator.tensor(np.random.default_rng(0).gamma(2, 0.5, run.voxels))
     chain = MCMC(NUTS(potential_fn=counted), draws, warmup, initial_params={"x": start.log()})
