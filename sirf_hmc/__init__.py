@@ -4,20 +4,25 @@ import sys
 from importlib import import_module
 from typing import Any
 
+from sirf_hmc import released
+
 __version__ = "0.1.0"
+
+released.keep_importable()
 
 # Names load on first use, so that reading a header does not wait for PyTorch.
 _EXPORTS = {
     "errors": ["ConvergenceWarning", "InputError"],
-    "geometry": ["Image", "ImageGrid", "Scan", "ScanGeometry", "psf_from_collimator", "psf_from_fwhm"],
+    "geometry": ["Image", "ImageGrid", "Scan", "ScanGeometry"],
+    "collimators": ["psf_from_collimator", "psf_from_fwhm"],
     "io": ["read_image", "read_scan", "write_image", "write_scan"],
     "operators.base": ["Operator", "adjoint_error"],
     "operators.matrix": ["MatrixOperator"],
-    "operators.spect": ["SPECTProjector"],
-    "operators.sirf": ["SIRFOperator"],
-    "operators.sirf_runtime": ["SIRFWarning"],
-    "operators.sirf_spect": ["FastSPECTModel", "spectub_model"],
-    "operators.spectub": ["spectub_operator"],
+    "operators.spect.projector": ["SPECTProjector"],
+    "operators.sirf.operator": ["SIRFOperator"],
+    "operators.sirf.runtime": ["SIRFWarning"],
+    "operators.sirf.spect": ["FastSPECTModel", "spectub_model"],
+    "operators.sirf.spectub": ["spectub_operator"],
     "model.objective": ["ObjectiveSource"],
     "reconstructors": ["HMCReconstructor", "SGDReconstructor", "TemperedHMCReconstructor"],
     "model.priors": [
@@ -52,7 +57,7 @@ def __getattr__(name: str) -> Any:
     threads = stir and stir.get_max_omp_threads()
     value = getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
     if stir and "torch" in sys.modules:
-        import_module("sirf_hmc.operators.sirf_runtime").restore_threads(threads)
+        import_module("sirf_hmc.operators.sirf.runtime").restore_threads(threads)
     return value
 
 

@@ -8,7 +8,6 @@ are DICOM's (left, posterior, superior), in mm.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -115,12 +114,16 @@ class ImageGrid:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """Voxel values on a grid. `unit` is "HU" for CT; `frame` is a DICOM frame of reference."""
+    """Voxel values on a grid. `unit` is "HU" for CT; `frame` is a DICOM frame of reference.
+
+    `notes` say how the file was read, and reach the report of a run that uses the image.
+    """
 
     data: Array
     grid: ImageGrid
     unit: str = ""
     frame: str = field(default="", repr=False)
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.data.shape != self.grid.shape:
@@ -155,21 +158,28 @@ class ScanGeometry:
         if not np.isfinite(angles).all():
             raise InputError("the scan's angles are not all finite")
         if radii.size not in (1, angles.size):
-            raise InputError(f"the scan has {angles.size} views but {radii.size} radii; give --radius")
+            raise InputError(f"the scan has {angles.size} views but {radii.size} radii; give radius=")
         object.__setattr__(self, "angles", tuple((angles % 360).tolist()))
         object.__setattr__(self, "radii", tuple(np.broadcast_to(radii, angles.shape).tolist()))
         object.__setattr__(self, "centre", vector(self.centre))
         object.__setattr__(self, "middle", None if self.middle is None else vector(self.middle))
-        _require_lengths("the radius (--radius)", self.radii)
-        _require_lengths("the pixel size (--pixel-size)", (self.row_size, self.bin_size))
+        _require_lengths("the radius (radius=)", self.radii)
+        _require_lengths("the pixel size (pixel_size=)", (self.row_size, self.bin_size))
         if self.position not in POSITIONS:
             raise InputError(f"the patient position must be one of {', '.join(POSITIONS)}")
 
     @classmethod
     def circular(
-        cls, views: int, rows: int, bins: int, pixel_size: float, radius: float | Sequence[float],
-        start_angle: float = 180.0, extent: float = 360.0, direction: str = "CW",
-    ) -> ScanGeometry:  # fmt: skip
+        cls,
+        views: int,
+        rows: int,
+        bins: int,
+        pixel_size: float,
+        radius: float | Sequence[float],
+        start_angle: float = 180.0,
+        extent: float = 360.0,
+        direction: str = "CW",
+    ) -> ScanGeometry:
         """Equally spaced views. `radius` is one value, or one for each view."""
         angles = start_angle + rotation_sign(direction) * extent * np.arange(views) / max(views, 1)
         return cls(tuple(angles), tuple(np.ravel(radius)), rows, bins, pixel_size, pixel_size)
@@ -215,7 +225,7 @@ def rotation_sign(direction: str) -> int:
         return -1
     if word in ("ccw", "cc", "counterclockwise", "anticlockwise"):
         return 1
-    raise InputError("the direction of rotation must be CW or CCW; give --direction")
+    raise InputError("the direction of rotation must be CW or CCW; give direction=")
 
 
 @dataclass(frozen=True)
@@ -258,7 +268,11 @@ class DicomReference:
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """Counts with their geometry. `background` holds expected counts, such as a scatter estimate."""
+    """Counts with their geometry. `background` holds expected counts, such as a scatter estimate.
+
+    `measured` is false in bins that hold no measurement, such as padding; None says that all do.
+    `heads` gives the detector head of each view, from 0; it is empty if that is not known.
+    """
 
     counts: Array
     geometry: ScanGeometry
@@ -267,11 +281,17 @@ class Scan:
     windows: tuple[EnergyWindow, ...] = ()
     notes: tuple[str, ...] = ()
     reference: DicomReference = DicomReference()
+    measured: Array | None = None
+    heads: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if self.counts.shape != self.geometry.shape:
             found, wanted = shape_text(self.counts.shape), shape_text(self.geometry.shape)
             raise InputError(f"the counts are {found} but the geometry is {wanted}")
+        if self.measured is not None and self.measured.shape != self.counts.shape:
+            raise InputError(f"the mask of measured bins is {shape_text(self.measured.shape)}, unlike the counts")
+        if len(self.heads) not in (0, len(self.counts)):
+            raise InputError(f"the scan has {len(self.counts)} views but names the heads of {len(self.heads)}")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.counts, dtype=dtype, copy=copy)
@@ -280,54 +300,32 @@ class Scan:
         """Keep rows `first` to `stop - 1`, in their place in the patient."""
         old = self.geometry
         if not 0 <= first < stop <= old.rows:
-            raise InputError(f"--rows {first} {stop} is not within the scan's rows, 0 to {old.rows}")
+            raise InputError(f"rows=({first}, {stop}) is not within the scan's rows, 0 to {old.rows}")
         shift = (first + stop - old.rows) / 2 * old.row_size
         centre = vector(old.centre + shift * np.array(old.grid.axes[0]))
         background = None if self.background is None else self.background[:, first:stop]
+        measured = None if self.measured is None else self.measured[:, first:stop]
         geometry = replace(old, rows=stop - first, centre=centre, middle=old.grid.scan_middle)
-        return replace(self, counts=self.counts[:, first:stop], background=background, geometry=geometry)
+        return replace(
+            self, counts=self.counts[:, first:stop], background=background, measured=measured, geometry=geometry
+        )
 
     def binned(self, factor: int) -> Scan:
         """Sum `factor` x `factor` pixels. Sums of Poisson counts stay Poisson."""
         old = self.geometry
         if factor < 1 or old.bins % factor or old.rows % factor:
-            raise InputError(f"--bin {factor} must divide the scan's {old.rows} rows and {old.bins} bins")
+            raise InputError(f"bin={factor} must divide the scan's {old.rows} rows and {old.bins} bins")
         new = replace(
-            old, rows=old.rows // factor, bins=old.bins // factor,
-            row_size=old.row_size * factor, bin_size=old.bin_size * factor,
-        )  # fmt: skip
+            old,
+            rows=old.rows // factor,
+            bins=old.bins // factor,
+            row_size=old.row_size * factor,
+            bin_size=old.bin_size * factor,
+        )
 
         def summed(data: Array) -> Array:
             return data.reshape(-1, new.rows, factor, new.bins, factor).sum(axis=(2, 4))
 
         background = None if self.background is None else summed(self.background)
-        return replace(self, counts=summed(self.counts), background=background, geometry=new)
-
-
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-
-
-def psf_from_fwhm(near: float, near_fwhm: float, far: float, far_fwhm: float) -> tuple[float, float]:
-    """(σ₀, slope) through the FWHM at two distances from the collimator, all in mm."""
-    if near == far or min(near, far) < 0:
-        raise InputError("the PSF needs its FWHM at two different distances, neither negative")
-    slope = (far_fwhm - near_fwhm) / (far - near) / FWHM_PER_SIGMA
-    return checked_psf((near_fwhm / FWHM_PER_SIGMA - slope * near, slope))
-
-
-def psf_from_collimator(hole: float, length: float, intrinsic: float = 0.0) -> tuple[float, float]:
-    """(σ₀, slope) from the hole diameter, its effective length and the intrinsic FWHM, in mm.
-
-    The geometric FWHM at distance d is hole · (length + d) / length. The intrinsic FWHM adds in
-    quadrature, which is not linear in d, so the line is drawn through 50 and 250 mm.
-    """
-    if not (hole > 0 and length > 0 and intrinsic >= 0):
-        raise InputError("the collimator's hole size and length must be positive, in mm")
-    near, far = (math.hypot(hole * (length + d) / length, intrinsic) for d in (50, 250))
-    return psf_from_fwhm(50, near, 250, far)
-
-
-def checked_psf(psf: Sequence[float]) -> tuple[float, float]:
-    if np.shape(psf) != (2,) or not (0 <= psf[0] <= 50 and 0 <= psf[1] <= 0.5):
-        raise InputError(f"the PSF must be sigma0 (0 to 50 mm) and a slope (0 to 0.5), not {psf}")
-    return float(psf[0]), float(psf[1])
+        measured = None if self.measured is None else summed(self.measured) == factor**2
+        return replace(self, counts=summed(self.counts), background=background, measured=measured, geometry=new)

@@ -34,7 +34,7 @@ def test_first_spect_ensemble(run):
 
 @pytest.mark.sirf
 def test_osem_to_hmc_in_pet(run):
-    from sirf_hmc.operators.sirf_runtime import stir
+    from sirf_hmc.operators.sirf.runtime import stir
 
     sirf = stir()
     verbosity, scheme = sirf.get_verbosity(), sirf.AcquisitionData.get_storage_scheme()

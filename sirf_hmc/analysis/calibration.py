@@ -43,10 +43,17 @@ class Coverage:
         low, high = scipy.stats.binomtest(hits, count).proportion_ci(method="wilson")
         ranks = np.bincount(rank.astype(int) // 2, minlength=RANK_BINS)
         return cls(
-            float(truth.mean()), float((mean - truth).mean()), spread / count**0.5, float(np.mean(sd**2) ** 0.5),
-            spread, share, (share * (1 - share) / count) ** 0.5, (float(low), float(high)), tuple(ranks.tolist()),
+            float(truth.mean()),
+            float((mean - truth).mean()),
+            spread / count**0.5,
+            float(np.mean(sd**2) ** 0.5),
+            spread,
+            share,
+            (share * (1 - share) / count) ** 0.5,
+            (float(low), float(high)),
+            tuple(ranks.tolist()),
             float(scipy.stats.chisquare(ranks).pvalue),
-        )  # fmt: skip
+        )
 
 
 @dataclass(frozen=True)

@@ -133,7 +133,7 @@ def _warnings(ensembles: dict[str, Ensemble], scores: dict[str, Score], tables: 
     if max(sizes) > 1.02 * min(sizes):
         yield (
             f"The supports hold from {min(sizes)} to {max(sizes)} voxels, and each empty voxel lowers the score. "
-            "Give every run the same --support."
+            "Give every run the same support=."
         )
     for name, score in scores.items():
         if score.floored:

@@ -74,9 +74,13 @@ def correlations(answers: Sequence[Answer]) -> Array:
 
 
 def evaluate(
-    ensemble: Ensemble, quantities: Sequence[Quantity], regions: Regions | None = None, *, weighted: bool = False,
+    ensemble: Ensemble,
+    quantities: Sequence[Quantity],
+    regions: Regions | None = None,
+    *,
+    weighted: bool = False,
     level: float = 0.95,
-) -> list[Answer]:  # fmt: skip
+) -> list[Answer]:
     """Many quantities in one pass. `regions` (flat indices by name) default to the run's, added ones included."""
     regions = all_regions(ensemble) if regions is None else regions
     used = {name: _look_up(regions, name) for quantity in quantities for name in quantity.regions}

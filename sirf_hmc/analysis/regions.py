@@ -142,16 +142,16 @@ def regions_from_specs(
         if names and all(pairs):
             names = {int(pair[1]): pair[2] for pair in pairs if pair}
             if len(names) < len(pairs):
-                raise InputError("--names gives a label two names")
+                raise InputError("names= gives a label two names")
         found += as_regions(Labels(read_image(specs["labels"]), names), shape, grid, frame).items()
     elif specs.get("names"):
-        raise InputError("--names names the labels of --regions; give that too")
+        raise InputError("names= names the labels of regions=; give that too")
     shapes: list[tuple[str, Any]] = [(name, Sphere(rest[:3], rest[3])) for name, *rest in specs.get("spheres") or []]
     shapes += [(name, Box(rest[:3], rest[3:])) for name, *rest in specs.get("boxes") or []]
     found += [(name, as_voxels(one, shape, grid, name)) for name, one in shapes]
     margin = specs.get("margin") or 0
     if margin and not found:
-        raise InputError("--margin grows the regions of --regions, --sphere and --box; give one of those too")
+        raise InputError("margin= grows the regions of regions=, sphere= and box=; give one of those too")
     return {name: as_mask(_with_margin(voxels, margin, shape, grid), shape) for name, voxels in _named(found).items()}
 
 

@@ -51,9 +51,15 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(
-    ensemble: Ensemble, mask: Any = None, *, cut: float | None = None, method: str = "auto", draws: int | None = 32,
-    steps: int = 100, probes: int = 8,
-) -> Spectrum:  # fmt: skip
+    ensemble: Ensemble,
+    mask: Any = None,
+    *,
+    cut: float | None = None,
+    method: str = "auto",
+    draws: int | None = 32,
+    steps: int = 100,
+    probes: int = 8,
+) -> Spectrum:
     """Split at the eigenvalue `cut`. The default, 1 / (the image's mean)², marks the modes that the
     counts alone fix no better than to that mean.
 

@@ -30,9 +30,14 @@ class Sweep(NamedTuple):
 
 
 def margin_sweep(
-    ensemble: Ensemble, region: Any, margins: Sequence[float] | None = None, *, kind: str = "excess",
-    background: Any = None, level: float = 0.95,
-) -> Sweep:  # fmt: skip
+    ensemble: Ensemble,
+    region: Any,
+    margins: Sequence[float] | None = None,
+    *,
+    kind: str = "excess",
+    background: Any = None,
+    level: float = 0.95,
+) -> Sweep:
     """A region's "mean", "total" or "excess" against its margin (mm; voxels if there is no grid).
 
     The excess is the total above the level of `background`, by default a shell beyond the widest
@@ -67,9 +72,14 @@ def ratio_against_radius(
 
 
 def binding_ratio_against_reference(
-    ensemble: Ensemble, target: Any, reference: Any, expansions: Sequence[float] = (0, 0.25, 0.5, 1, 2), *,
-    within: Any = None, level: float = 0.95,
-) -> Sweep:  # fmt: skip
+    ensemble: Ensemble,
+    target: Any,
+    reference: Any,
+    expansions: Sequence[float] = (0, 0.25, 0.5, 1, 2),
+    *,
+    within: Any = None,
+    level: float = 0.95,
+) -> Sweep:
     """The binding ratio as the reference gains these fractions of its volume, nearest voxels first.
 
     It grows only inside the support and `within` (a brain mask, say), and never into the target.

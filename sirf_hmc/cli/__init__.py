@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from sirf_hmc import __version__
 from sirf_hmc.cli import answers, calibration, images, runs
+from sirf_hmc.cli.spelling import flags_of, with_flags
 from sirf_hmc.errors import InputError, log
 
 
@@ -42,7 +43,7 @@ def _logging() -> Iterator[None]:
 
 
 def _fail(message: object, status: int) -> int:
-    print("sirf-hmc:", " ".join(str(message).split()), file=sys.stderr)
+    print("sirf-hmc:", with_flags(" ".join(str(message).split()), flags_of(parser())), file=sys.stderr)
     return status
 
 

@@ -23,9 +23,13 @@ def add_region_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--sphere", nargs=5, action="append", default=[], metavar=("NAME", "X", "Y", "Z", "RADIUS"))
     group.add_argument(
-        "--box", nargs=7, action="append", default=[], metavar=("NAME", "X", "Y", "Z", "DX", "DY", "DZ"),
+        "--box",
+        nargs=7,
+        action="append",
+        default=[],
+        metavar=("NAME", "X", "Y", "Z", "DX", "DY", "DZ"),
         help="its centre, then its full size",
-    )  # fmt: skip
+    )
     group.add_argument("--margin", type=float, default=0.0, metavar="MM", help="grow each of these regions by MM")
 
 
@@ -75,9 +79,13 @@ def add_parsers(commands: Any) -> None:
     for kind, text in SINGLES.items():
         group.add_argument(f"--{kind}", nargs=1, action="append", default=[], metavar="REGION", help=text)
     group.add_argument(
-        "--threshold", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"),
+        "--threshold",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("NAME", "VALUE"),
         help="give the probability that a row, named as in the table, is above VALUE",
-    )  # fmt: skip
+    )
     group.add_argument("--remove", action="append", default=[], metavar="NAME", help="drop a row that was added")
     regions.add_argument("--no-save", action="store_true", help="only print; leave the run's folder as it is")
     regions.add_argument("--json", action="store_true", help="print JSON")

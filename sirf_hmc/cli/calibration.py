@@ -36,7 +36,7 @@ def add_parsers(commands: Any) -> None:
 
 def _calibrate(args: argparse.Namespace) -> None:
     from sirf_hmc.analysis.formulas import Quantity
-    from sirf_hmc.workflow import subjects
+    from sirf_hmc.workflow import truths
     from sirf_hmc.workflow.calibration import calibrate
 
     source = Path(args.source)
@@ -50,15 +50,15 @@ def _calibrate(args: argparse.Namespace) -> None:
         raise InputError("--voxel-size and --views are for built-in phantoms, and --counts is not for runs")
     if is_phantom:
         sizes = {name: getattr(args, name) for name in ("counts", "voxel_size", "views")}
-        subject = subjects.from_phantom(args.source, **{k: v for k, v in sizes.items() if v is not None})
+        subject = truths.from_phantom(args.source, **{k: v for k, v in sizes.items() if v is not None})
     elif is_run:
-        subject = subjects.from_run(source)
+        subject = truths.from_run(source)
     elif args.like:
-        subject = subjects.from_image(source, model, args.counts)
+        subject = truths.from_image(source, model, args.counts)
     else:
         raise InputError(f"{args.source} is no run's folder or built-in phantom; for an image, give --like SCAN")
     quantities = [Quantity(kind, names) for kind in PAIRS for names in getattr(args, kind)]
-    keywords = subjects.customised(subject, region_specs(args), quantities, options.given(args, options.SETTINGS))
-    keywords = subjects.for_ranks(keywords) if args.ranks else keywords
+    keywords = truths.customised(subject, region_specs(args), quantities, options.given(args, options.SETTINGS))
+    keywords = truths.for_ranks(keywords) if args.ranks else keywords
     result = calibrate(**keywords, repeats=args.repeats, output=args.output, **options.resources(args))
     print(json.dumps(result.as_dict(), indent=2) if args.json else result)

@@ -7,8 +7,9 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sirf_hmc.collimators import checked_psf, psf_from_collimator, psf_from_fwhm
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import POSITIONS, SUPPORTS, checked_psf, psf_from_collimator, psf_from_fwhm
+from sirf_hmc.geometry import POSITIONS, SUPPORTS
 
 if TYPE_CHECKING:
     from sirf_hmc.workflow.files import ModelFiles
@@ -122,9 +123,16 @@ def model_files(args: argparse.Namespace, scan: str) -> ModelFiles:
     if isinstance(mu, float):
         check_uniform_mu(mu)
     return ModelFiles(
-        str(absolute(scan)), given(args, SCAN), args.rows, args.bin, mu, args.energy, psf, absolute(args.background),
+        str(absolute(scan)),
+        given(args, SCAN),
+        args.rows,
+        args.bin,
+        mu,
+        args.energy,
+        psf,
+        absolute(args.background),
         args.engine,
-    )  # fmt: skip
+    )
 
 
 def support_option(text: str) -> str:

@@ -18,7 +18,7 @@ from sirf_hmc.ensemble.verdict import Evidence, Verdict, judge
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.operators.base import Operator
-from sirf_hmc.operators.recipes import from_recipe
+from sirf_hmc.operators.storage import from_recipe
 from sirf_hmc.sampling.boundaries import BOUNDARIES
 
 Regions = dict[str, Array]  # each name's voxels, as sorted flat indices into the image

@@ -16,7 +16,7 @@ VIRIAL_SLACK, VIRIAL_ERRORS = 0.01, 4
 DIVERGENCE_SHARE = 0.005
 SWAP_RATE = 0.1
 EXCESS = 0.02
-LONGER = "Sample for longer: resume the run with more --draws or with --target-ess."
+LONGER = "Sample for longer: resume the run with more draws= or with target_ess=."
 
 
 class Verdict(NamedTuple):
@@ -74,14 +74,14 @@ def _reasons(evidence: Evidence) -> Iterator[str]:
     if not evidence.exact:
         yield (
             f"The '{settings['boundary']}' boundary is inexact: these draws do not follow the posterior, however "
-            "long the run. Use --boundary smooth."
+            "long the run. Use boundary='smooth'."
         )
     if stats["virial"].shape[1] < 8:
         yield f"There are only {stats['virial'].shape[1]} draws in each chain, too few to judge. {LONGER}"
         return
     least = min(estimate.ess for estimate in evidence.regions.values())
     frozen = settings["boundary"] != "smooth" and least < ESS / 4
-    remedy = "A hard boundary freezes on large images: use --boundary smooth, without a preset." if frozen else LONGER
+    remedy = "A hard boundary freezes on large images: use boundary='smooth', without a preset." if frozen else LONGER
     yield from unmixed(evidence.regions, remedy)
 
     slow = sum(voxel.r_hat > VOXEL_R_HAT for voxel in evidence.voxels)
@@ -92,13 +92,13 @@ def _reasons(evidence: Evidence) -> Iterator[str]:
     # The error of a series that does not mix is unknown, and must not excuse it.
     error = virial.mcse if virial.ess >= 20 else 0
     if not abs(virial.mean - 1) <= max(VIRIAL_SLACK, VIRIAL_ERRORS * error):
-        advice = remedy if frozen else "Run again with a longer --warmup."
+        advice = remedy if frozen else "Run again with a longer warmup=."
         yield f"The virial is {virial.mean:.3f}, not 1: the chains have not reached equilibrium. {advice}"
 
     if stats["diverging"].mean() > DIVERGENCE_SHARE:
         yield (
             f"{stats['diverging'].sum():.0f} of {stats['diverging'].size} trajectories diverged, so part of the "
-            "posterior may be missed. Run again with a higher --target-accept, such as 0.95."
+            "posterior may be missed. Run again with a higher target_accept=, such as 0.95."
         )
 
 
@@ -112,7 +112,7 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
     if settings["chains"] == 1:
         yield "One chain can be compared only with itself. Four make the verdict much stronger."
     if evidence.stats["diverging"].any() and evidence.stats["diverging"].mean() <= DIVERGENCE_SHARE:
-        yield f"{evidence.stats['diverging'].sum():.0f} trajectories diverged; --target-accept 0.95 should remove them."
+        yield f"{evidence.stats['diverging'].sum():.0f} trajectories diverged; target_accept=0.95 should remove them."
     if settings["replicas"] > 1 and evidence.stats["virial"].shape[1] > 1:
         rate = float(progress["swap_rates"].mean(axis=0).min())
         if rate < SWAP_RATE:
@@ -126,7 +126,7 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
     if excess > EXCESS:
         yield (
             f"The prior adds up to {excess:.0%} to the counts (N/Y = {header['voxels'] / header['total_counts']:.0%}), "
-            "mostly in quiet regions, which then read high. Use --prior log-quadratic, or a tighter support."
+            "mostly in quiet regions, which then read high. Use prior='log-quadratic', or a tighter support."
         )
     if header["unreachable_counts"]:
         yield (

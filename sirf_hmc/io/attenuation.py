@@ -28,10 +28,10 @@ def attenuation_on(image: Image, grid: ImageGrid, energy: float | None = None, f
         mu = np.where(np.isfinite(image.data) & (image.data < 0), 0, image.data)
     values = values_on(replace(image, data=mu), grid, frame, "the attenuation map")
     if not values.any() and (mu > AIR).any():
-        raise InputError("the attenuation map misses the scan: only its air lies on the grid; check it, or --centre")
+        raise InputError("the attenuation map misses the scan: only its air lies on the grid; check it, or centre=")
     missing = uncovered_slices(image, grid)
     if missing and values.any():
-        message = "the attenuation map misses %d of the scan's %d slices, which get no attenuation; see --rows"
+        message = "the attenuation map misses %d of the scan's %d slices, which get no attenuation; see rows="
         log.warning(message, missing, grid.shape[0])
     return values
 
@@ -39,9 +39,9 @@ def attenuation_on(image: Image, grid: ImageGrid, energy: float | None = None, f
 def from_hounsfield(units: Array, energy: float | None) -> Array:
     """The bilinear rule: air and water mix below 0 HU, water and cortical bone above."""
     if energy is None:
-        raise InputError("converting CT needs the photon energy, which the scan does not state; give --energy in keV")
+        raise InputError("converting CT needs the photon energy, which the scan does not state; give energy= in keV")
     if not ENERGIES[0] <= energy <= ENERGIES[-1]:
-        raise InputError(f"--energy must be {ENERGIES[0]} to {ENERGIES[-1]} keV to convert CT, not {energy:g}")
+        raise InputError(f"energy= must be {ENERGIES[0]} to {ENERGIES[-1]} keV to convert CT, not {energy:g}")
     if units.min() >= 0 and units.max() < 5:
         raise InputError("the attenuation map is labelled as CT, but its values are not Hounsfield units")
     water, bone = _at(WATER, energy), _at(BONE, energy)
@@ -63,7 +63,7 @@ def check_covers(mu: Array, body_mask: Array) -> None:
     if missed > 0.5:
         raise InputError(
             f"the attenuation map misses the body: it is air in {missed:.0%} of it; "
-            "check that it belongs to this scan, and see --centre and --rows"
+            "check that it belongs to this scan, and see centre= and rows="
         )
     if missed > 0.25:
         log.warning("the attenuation map is air in %.0f%% of the body; check their alignment", 100 * missed)

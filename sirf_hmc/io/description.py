@@ -43,7 +43,7 @@ def _scan(path: Path, options: dict[str, Any]) -> dict[str, Any]:
     scan = assemble(acquisition, ScanOptions(**options))
     geometry, notes = scan.geometry, list(scan.notes)
     if undecided:
-        notes = [*acquisition.notes, f"the photopeak is not clear: give --window (window {peaks[0]} is shown)"]
+        notes = [*acquisition.notes, f"the photopeak is not clear: give window= (window {peaks[0]} is shown)"]
     orbit = geometry.single_orbit()
     return {
         "shape": list(geometry.shape),

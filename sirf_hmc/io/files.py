@@ -40,7 +40,7 @@ def check_free(paths: Iterable[Path], overwrite: bool) -> None:
             if path.is_dir():
                 raise InputError("it is a folder; give a file name")
             if os.path.lexists(path) and not overwrite:
-                raise InputError("it already exists; choose another name, or give --overwrite")
+                raise InputError("it already exists; choose another name, or give overwrite=True")
             folder = next(parent for parent in path.absolute().parents if parent.exists())
             if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
                 raise InputError(f"{one_line(folder)} is not a folder that can be written to")

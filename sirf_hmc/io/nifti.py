@@ -63,8 +63,16 @@ def read_image(path: Path) -> Image:
             return turned_to(image, marks.get(header["intent_name"].item(), "HFS"))
     except InputError:
         raise
-    except (HeaderDataError, nibabel.wrapstruct.WrapStructError, gzip.BadGzipFile, zlib.error, EOFError, KeyError,
-            ValueError, OverflowError):  # fmt: skip
+    except (
+        HeaderDataError,
+        nibabel.wrapstruct.WrapStructError,
+        gzip.BadGzipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        ValueError,
+        OverflowError,
+    ):
         raise InputError("the NIfTI file is damaged or cut short") from None
 
 

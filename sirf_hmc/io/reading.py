@@ -5,18 +5,32 @@ from pathlib import Path
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Image, Scan
-from sirf_hmc.io import dicom_file, dicom_image, dicom_scan, interfile_image, interfile_scan, nifti, simind
+from sirf_hmc.io import nifti
 from sirf_hmc.io.acquisition import Acquisition, Numbers, ScanOptions, assemble
+from sirf_hmc.io.dicom import file as dicom_file
+from sirf_hmc.io.dicom import image as dicom_image
+from sirf_hmc.io.dicom import scan as dicom_scan
 from sirf_hmc.io.files import PathLike, about, first_bytes
-from sirf_hmc.io.interfile_data import data_path
-from sirf_hmc.io.interfile_header import Header, looks_like_interfile
+from sirf_hmc.io.interfile import image as interfile_image
+from sirf_hmc.io.interfile import scan as interfile_scan
+from sirf_hmc.io.interfile import simind
+from sirf_hmc.io.interfile.data import data_path
+from sirf_hmc.io.interfile.header import Header, looks_like_interfile
 
 
 def read_scan(
-    path: PathLike, *, window: int | None = None, scatter: str | None = None, radius: Numbers | None = None,
-    start_angle: Numbers | None = None, direction: str | None = None, pixel_size: Numbers | None = None,
-    centre: Sequence[float] | None = None, extent: float | None = None, position: str | None = None,
-) -> Scan:  # fmt: skip
+    path: PathLike,
+    *,
+    window: int | None = None,
+    scatter: str | None = None,
+    radius: Numbers | None = None,
+    start_angle: Numbers | None = None,
+    direction: str | None = None,
+    pixel_size: Numbers | None = None,
+    centre: Sequence[float] | None = None,
+    extent: float | None = None,
+    position: str | None = None,
+) -> Scan:
     """Read SPECT projections from Interfile or DICOM NM.
 
     `window` counts from 1 and defaults to the photopeak. `scatter`, "dew" or "tew", puts an estimate in

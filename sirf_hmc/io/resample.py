@@ -91,7 +91,7 @@ def _aligned(image: Image, grid: ImageGrid, frame: str, name: str) -> tuple[Arra
         here, there = (", ".join(f"{v:.1f}" for v in g.centre) for g in (source, grid))
         raise InputError(
             f"{name} misses the scan: it is centred at ({here}) mm and the scan at ({there}); "
-            "if the scan's position is wrong or unknown, give --centre"
+            "if the scan's position is wrong or unknown, give centre="
         )
     return turned.data, index_map
 

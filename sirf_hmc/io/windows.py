@@ -36,12 +36,12 @@ def choose_window(windows: Sequence[EnergyWindow], number: int | None) -> Energy
     if number is None:
         peaks = photopeaks(windows)
         if len(peaks) > 1:
-            raise InputError(f"more than one energy window may be the photopeak; give --window, one of {listed}")
+            raise InputError(f"more than one energy window may be the photopeak; give window=, one of {listed}")
         return peaks[0]
     for window in windows:
         if window.number == number:
             return window
-    raise InputError(f"--window {number} is not one of the energy windows: {listed}")
+    raise InputError(f"window={number} is not one of the energy windows: {listed}")
 
 
 def scatter_weights(windows: Sequence[EnergyWindow], peak: EnergyWindow, method: str) -> dict[EnergyWindow, float]:
@@ -50,9 +50,9 @@ def scatter_weights(windows: Sequence[EnergyWindow], peak: EnergyWindow, method:
     Dual window: 0.5 · Cl · Wp / Wl. Triple window: (Cl / Wl + Cu / Wu) · Wp / 2.
     """
     if method not in ("dew", "tew"):
-        raise InputError(f"--scatter must be dew or tew, not {method!r}")
+        raise InputError(f"scatter= must be dew or tew, not {method!r}")
     if peak.energy is None:
-        raise InputError(f"--scatter needs the photopeak's limits as one range in keV, but it is window {peak}")
+        raise InputError(f"scatter= needs the photopeak's limits as one range in keV, but it is window {peak}")
     peaks = photopeaks(windows)
     sides = [w for w in windows if w.energy is not None and w != peak and w not in peaks]
     gaps = {"below": [_gap(w, peak) for w in sides], "above": [_gap(peak, w) for w in sides]}
@@ -61,7 +61,7 @@ def scatter_weights(windows: Sequence[EnergyWindow], peak: EnergyWindow, method:
         near = [(gap, i) for i, gap in enumerate(gaps[side]) if gap is not None]
         if not near:
             listed = ", ".join(map(str, windows))
-            raise InputError(f"--scatter {method} needs a scatter window just {side} the peak; there are {listed}")
+            raise InputError(f"scatter={method!r} needs a scatter window just {side} the peak; there are {listed}")
         window = sides[min(near)[1]]
         weights[window] = (DEW_FACTOR if method == "dew" else 0.5) * peak.width / window.width
     return weights

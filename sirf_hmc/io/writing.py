@@ -7,8 +7,10 @@ import numpy as np
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, DicomReference, Image, Scan
-from sirf_hmc.io import dicom_writer, interfile_writer, nifti
+from sirf_hmc.io import nifti
+from sirf_hmc.io.dicom import writer as dicom_writer
 from sirf_hmc.io.files import PathLike, check_free, one_line, write_files
+from sirf_hmc.io.interfile import writer as interfile_writer
 
 SUFFIXES = {"image": (".hv", ".h33", ".nii", ".nii.gz", ".dcm"), "scan": (".hs", ".h33")}
 
@@ -24,9 +26,14 @@ def check_writable(path: PathLike, overwrite: bool = False, kind: str | None = N
 
 
 def write_image(
-    path: PathLike, image: Image, *, reference: DicomReference | None = None, description: str = "",
-    patient_from: PathLike | None = None, overwrite: bool = False,
-) -> None:  # fmt: skip
+    path: PathLike,
+    image: Image,
+    *,
+    reference: DicomReference | None = None,
+    description: str = "",
+    patient_from: PathLike | None = None,
+    overwrite: bool = False,
+) -> None:
     """Write Interfile (.hv, .h33), NIfTI (.nii, .nii.gz) or DICOM NM (.dcm).
 
     DICOM takes its study and frame of reference from `reference`. It names no patient unless

@@ -74,9 +74,15 @@ class Measurement(Source):
     background: Array
 
     def __init__(
-        self, operator: Operator, counts: Any, background: Any = None, likelihood: str = "poisson",
-        epsilon: float = 1.0, weights: Any = None, precision: Any = None,
-    ) -> None:  # fmt: skip
+        self,
+        operator: Operator,
+        counts: Any,
+        background: Any = None,
+        likelihood: str = "poisson",
+        epsilon: float = 1.0,
+        weights: Any = None,
+        precision: Any = None,
+    ) -> None:
         if not isinstance(operator, Operator):
             raise InputError(
                 f"the operator must be a SPECTProjector, SIRFOperator or MatrixOperator, not {type(operator).__name__}"

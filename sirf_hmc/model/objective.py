@@ -16,10 +16,10 @@ from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.model.lattice import Lattice
 from sirf_hmc.model.measurement import Fit, Measurement, Source
 from sirf_hmc.model.priors import FlatPrior, Penalty, Prior, as_prior
-from sirf_hmc.operators.sirf import REPEAT_LIMIT
-from sirf_hmc.operators.sirf_data import grid_of
-from sirf_hmc.operators.sirf_runtime import borrowed, explained, require, set_up, set_up_afresh, stir
-from sirf_hmc.operators.sirf_spect import is_ours, mirror_notes
+from sirf_hmc.operators.sirf.data import grid_of
+from sirf_hmc.operators.sirf.operator import REPEAT_LIMIT
+from sirf_hmc.operators.sirf.runtime import borrowed, explained, require, set_up, set_up_afresh, stir
+from sirf_hmc.operators.sirf.spect import is_ours, mirror_notes
 
 MISMATCH_LIMIT = 1e-4  # of the counts; float32 rounding gives under 1e-5
 BRIGHT = 2.0**30  # a voxel value at which y/m vanishes

@@ -23,9 +23,14 @@ class MatrixOperator(Operator):
     thread_safe = True
 
     def __init__(
-        self, matrix: Any, image_shape: Sequence[int] | None = None, data_shape: Sequence[int] | None = None,
-        *, device: str | torch.device | None = None, grid: ImageGrid | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        matrix: Any,
+        image_shape: Sequence[int] | None = None,
+        data_shape: Sequence[int] | None = None,
+        *,
+        device: str | torch.device | None = None,
+        grid: ImageGrid | None = None,
+    ) -> None:
         self.device = torch.device(device or (matrix.device if isinstance(matrix, Tensor) else "cpu"))
         matrix = _on_host(matrix)
         if matrix.ndim != 2 or 0 in matrix.shape:

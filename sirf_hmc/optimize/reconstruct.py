@@ -16,9 +16,16 @@ from sirf_hmc.optimize.survey import ITERATIONS, survey
 
 
 def reconstruct(
-    operator: Operator, counts: Any, method: str = "mlem", iterations: int | None = None, *, background: Any = None,
-    support: Any = "all", likelihood: str | None = None, epsilon: float = 1.0,
-) -> Array:  # fmt: skip
+    operator: Operator,
+    counts: Any,
+    method: str = "mlem",
+    iterations: int | None = None,
+    *,
+    background: Any = None,
+    support: Any = "all",
+    likelihood: str | None = None,
+    epsilon: float = 1.0,
+) -> Array:
     """Run `iterations`, or follow the paper's stopping rule. SGD fits χ² unless `likelihood` is "poisson"."""
     if method not in ("mlem", "sgd"):
         raise InputError(f"the method must be mlem or sgd, not {method!r}")

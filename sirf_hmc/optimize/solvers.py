@@ -60,9 +60,12 @@ def mlem(fit: ProjectedFit, bins: int, iterations: int | None = None, limit: int
 
 
 def sgd(
-    evaluate: Callable[[Tensor], tuple[float, Tensor]], start: Tensor, bins: int,
-    iterations: int | None = None, limit: int = 2000,
-) -> Solution:  # fmt: skip
+    evaluate: Callable[[Tensor], tuple[float, Tensor]],
+    start: Tensor,
+    bins: int,
+    iterations: int | None = None,
+    limit: int = 2000,
+) -> Solution:
     """Adam on 2U per bin (the mean χ²), clamped to x ≥ 0; the best image is kept.
 
     The rate is 0.1 of the starting image's mean, so the result does not depend on the units.

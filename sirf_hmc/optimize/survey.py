@@ -13,7 +13,7 @@ from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan
 from sirf_hmc.io import labels_on
 from sirf_hmc.model.measurement import Measurement, Source
 from sirf_hmc.model.support import activity_support, body_outline
-from sirf_hmc.operators.spect import SPECTProjector
+from sirf_hmc.operators.spect.projector import SPECTProjector
 from sirf_hmc.optimize.solvers import fixed_mlem
 
 ITERATIONS = 30

@@ -12,9 +12,9 @@ from sirf_hmc.io import write_image
 from sirf_hmc.io.writing import check_writable
 from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.model.objective import ObjectiveSource, describe_prior
-from sirf_hmc.operators.sirf_data import grid_of, require_grid
-from sirf_hmc.operators.sirf_runtime import require, stir
-from sirf_hmc.operators.sirf_spect import FastSPECTModel
+from sirf_hmc.operators.sirf.data import grid_of, require_grid
+from sirf_hmc.operators.sirf.runtime import require, stir
+from sirf_hmc.operators.sirf.spect import FastSPECTModel
 from sirf_hmc.reconstructors.problem import Problem, check_images
 
 
@@ -143,8 +143,10 @@ class Reconstructor(ABC):
             names = ", ".join(key if value is None else f"{key}={value}" for key, value in self._leftovers.items())
             log.warning(
                 "%s ignores %s: every step uses all the data, and one call does the whole run. Set its length by %s.",
-                type(self).__name__, names, self.length,
-            )  # fmt: skip
+                type(self).__name__,
+                names,
+                self.length,
+            )
 
     # Settings left over from OSEM are kept only so that a script can read them back.
 

@@ -12,7 +12,7 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.model.objective import ObjectiveSource
 from sirf_hmc.model.priors import as_prior
-from sirf_hmc.operators.sirf_data import image_like
+from sirf_hmc.operators.sirf.data import image_like
 from sirf_hmc.reconstructors.base import Reconstructor
 from sirf_hmc.workflow.sample import resume, sample
 from sirf_hmc.workflow.settings import Settings

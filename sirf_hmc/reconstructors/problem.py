@@ -12,10 +12,10 @@ from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.model.objective import ObjectiveSource
 from sirf_hmc.operators.base import Operator
-from sirf_hmc.operators.sirf import SIRFOperator
-from sirf_hmc.operators.sirf_data import require_grid
-from sirf_hmc.operators.sirf_runtime import stir
-from sirf_hmc.operators.sirf_spect import FastSPECTModel
+from sirf_hmc.operators.sirf.data import require_grid
+from sirf_hmc.operators.sirf.operator import SIRFOperator
+from sirf_hmc.operators.sirf.runtime import stir
+from sirf_hmc.operators.sirf.spect import FastSPECTModel
 
 
 @dataclass

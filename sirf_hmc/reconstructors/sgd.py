@@ -25,18 +25,29 @@ class SGDReconstructor(Reconstructor):
     outputs, length = ("sgd",), "iterations="
 
     def __init__(
-        self, *, iterations: int | None = None, prior: Any = "flat", support: Any = "all", likelihood: str = "poisson",
-        epsilon: float = 1.0, background: Any = None, weights: Any = None, precision: Any = None,
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        iterations: int | None = None,
+        prior: Any = "flat",
+        support: Any = "all",
+        likelihood: str = "poisson",
+        epsilon: float = 1.0,
+        background: Any = None,
+        weights: Any = None,
+        precision: Any = None,
+    ) -> None:
         super().__init__({"prior": prior, "support": support})
         self._prior = penalty = as_prior(prior)
         if isinstance(penalty, LogQuadraticPrior) or (isinstance(penalty, GammaPrior) and penalty.shape < 1):
             raise InputError(f"the prior {penalty} is for sampling: its density peaks where quiet voxels vanish")
         self._iterations = None if iterations is None else whole_number("iterations", iterations, 1)
         self._data_options = {
-            "likelihood": likelihood, "epsilon": epsilon, "background": background, "weights": weights,
+            "likelihood": likelihood,
+            "epsilon": epsilon,
+            "background": background,
+            "weights": weights,
             "precision": precision,
-        }  # fmt: skip
+        }
 
     def _source(self) -> Measurement | ObjectiveSource:
         return self.problem.source(self._template, **self._data_options)

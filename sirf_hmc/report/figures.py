@@ -50,9 +50,14 @@ def images(ensemble: Ensemble, layers: Sequence[Layer] | None = None, display: D
         for plane in display.planes:
             axes, aspect = next(free), display.spacing[plane.rows] / display.spacing[plane.columns]
             shown = axes.imshow(
-                volume.take(display.focus[plane.axis], plane.axis), layer.colours, vmin=-top * layer.signed, vmax=top,
-                aspect=aspect, interpolation="none", origin="upper",
-            )  # fmt: skip
+                volume.take(display.focus[plane.axis], plane.axis),
+                layer.colours,
+                vmin=-top * layer.signed,
+                vmax=top,
+                aspect=aspect,
+                interpolation="none",
+                origin="upper",
+            )
             _annotate(axes, plane, [mask.take(display.focus[plane.axis], plane.axis) for mask in masks])
             _label(axes, f"{layer.name}, {plane.name.lower()}" if len(display.planes) > 1 else layer.name)
         figure.colorbar(shown, ax=axes, shrink=0.9, extend="both" if layer.signed else "max")

@@ -86,16 +86,26 @@ def _page(ensemble: Ensemble, table: Table, trouble: str) -> bytes:
         "mixing": lambda: {"figure": _svg(figures.convergence, ensemble, answers)},
     }
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("sirf_hmc", "report"), autoescape=True, undefined=jinja2.StrictUndefined,
-        trim_blocks=True, lstrip_blocks=True,
-    )  # fmt: skip
+        loader=jinja2.PackageLoader("sirf_hmc", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
     page = environment.get_template("report.html").render(
-        table=table, headings=headings, rows=list(zip(table.rows, cells, strict=True)), notes=text.cautions(table),
-        doubtful=[answer.name for answer in answers if answer.flag], trouble=trouble, conditional=CONDITIONAL,
+        table=table,
+        headings=headings,
+        rows=list(zip(table.rows, cells, strict=True)),
+        notes=text.cautions(table),
+        doubtful=[answer.name for answer in answers if answer.flag],
+        trouble=trouble,
+        conditional=CONDITIONAL,
         colours={name: COLOURS[number % len(COLOURS)] for number, name in enumerate(table.regions)},
-        csv=_address("text/csv", csv_bytes(table)), summary=ensemble.summary(), model=_model(ensemble),
+        csv=_address("text/csv", csv_bytes(table)),
+        summary=ensemble.summary(),
+        model=_model(ensemble),
         **{name: _attempt(part) for name, part in parts.items()},
-    )  # fmt: skip
+    )
     return page.encode(errors="replace")
 
 

@@ -23,9 +23,21 @@ from sirf_hmc.io.files import write_files
 from sirf_hmc.workflow.folder import RunFolder, read_json, write_json
 
 NUMBERS = (
-    "mean", "sd", "lower", "upper", "level", "mcse", "ess", "ess_tail", "r_hat", "voxels", "millilitres", "threshold",
-    "probability_above", "probability_mcse",
-)  # fmt: skip
+    "mean",
+    "sd",
+    "lower",
+    "upper",
+    "level",
+    "mcse",
+    "ess",
+    "ess_tail",
+    "r_hat",
+    "voxels",
+    "millilitres",
+    "threshold",
+    "probability_above",
+    "probability_mcse",
+)
 
 
 def csv_bytes(table: Table) -> bytes:
@@ -76,9 +88,14 @@ def write_tables(ensemble: Ensemble, table: Table | None = None, *, folder: RunF
 
 
 def add_regions(
-    ensemble: Ensemble, regions: Any = None, quantities: Sequence[Quantity] = (),
-    thresholds: Mapping[str, float] | None = None, *, remove: Sequence[str] = (), save: bool = True,
-) -> Table:  # fmt: skip
+    ensemble: Ensemble,
+    regions: Any = None,
+    quantities: Sequence[Quantity] = (),
+    thresholds: Mapping[str, float] | None = None,
+    *,
+    remove: Sequence[str] = (),
+    save: bool = True,
+) -> Table:
     """Add to a finished run's table, and return it. `thresholds` and `remove` name its rows.
 
     `regions` is whatever `sample` takes. With `save`, later reports and comparisons show the additions.

@@ -60,7 +60,7 @@ def cautions(table: Table) -> list[str]:
 
 def table_text(table: Table) -> str:
     if not table.rows:
-        return f"{table.verdict}\nThe run has no regions. Add some with --regions, --sphere or --box."
+        return f"{table.verdict}\nThe run has no regions. Add some with regions=, sphere= or box=."
     (headings, figures), notes = columns(table), cautions(table)
     lines = [["Name", *headings, ""]]
     for row, values in zip(table.rows, figures, strict=True):

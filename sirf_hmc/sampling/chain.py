@@ -109,9 +109,15 @@ def advance(recipe: Recipe, potential: Potential, chain: int, state: ChainState)
 
 
 def _move(
-    rng: np.random.Generator, recipe: Recipe, potential: Potential, persistence: float, point: Point, momentum: Tensor,
-    tuning: Tuning, temperature: float,
-) -> tuple[Point, Tensor, Transition]:  # fmt: skip
+    rng: np.random.Generator,
+    recipe: Recipe,
+    potential: Potential,
+    persistence: float,
+    point: Point,
+    momentum: Tensor,
+    tuning: Tuning,
+    temperature: float,
+) -> tuple[Point, Tensor, Transition]:
     integrator = INTEGRATORS[recipe.integrator]
     stages = len(integrator.drifts)
     step = tuning.step.value * stages

@@ -36,9 +36,16 @@ def refreshed(rng: np.random.Generator, momentum: Tensor, persistence: float) ->
 
 
 def transition(
-    rng: np.random.Generator, point: Point, momentum: Tensor, potential: Potential, boundary: Boundary,
-    integrator: Integrator, step: float, steps: int, temperature: float = 1.0,
-) -> tuple[Point, Tensor, Transition]:  # fmt: skip
+    rng: np.random.Generator,
+    point: Point,
+    momentum: Tensor,
+    potential: Potential,
+    boundary: Boundary,
+    integrator: Integrator,
+    step: float,
+    steps: int,
+    temperature: float = 1.0,
+) -> tuple[Point, Tensor, Transition]:
     """A rejection reverses the momentum. Without that, a chain that keeps some of it would not be exact."""
     q, p = boundary.coordinates(point.x), momentum.clone()
     before = point.energy / temperature - boundary.log_jacobian(q) + _dot(p, p) / 2

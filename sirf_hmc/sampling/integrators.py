@@ -54,9 +54,16 @@ INTEGRATORS = {
 
 
 def integrate(
-    potential: Potential, boundary: Boundary, integrator: Integrator, q: Tensor, p: Tensor, gradient: Tensor,
-    step: float, steps: int, temperature: float = 1.0,
-) -> Point:  # fmt: skip
+    potential: Potential,
+    boundary: Boundary,
+    integrator: Integrator,
+    q: Tensor,
+    p: Tensor,
+    gradient: Tensor,
+    step: float,
+    steps: int,
+    temperature: float = 1.0,
+) -> Point:
     """Advance q and p in place. `gradient` is ∂U/∂x at the start. Only the end point needs an energy."""
     kicks, drifts = integrator
     # A step's last kick and the next step's first share a gradient.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sirf_hmc.geometry import Array, Image, Scan, ScanGeometry
-from sirf_hmc.operators.spect import SPECTProjector
+from sirf_hmc.operators.spect.projector import SPECTProjector
 from sirf_hmc.simulation.phantoms import Phantom, paint
 
 LEHR_PSF = (1.466, 0.0163)  # a low-energy, high-resolution collimator
@@ -38,14 +38,20 @@ class Simulation:
 
 
 def simulate(
-    phantom: Phantom, geometry: ScanGeometry, counts: float, psf: tuple[float, float] | None = LEHR_PSF,
+    phantom: Phantom,
+    geometry: ScanGeometry,
+    counts: float,
+    psf: tuple[float, float] | None = LEHR_PSF,
     refine: int = 2,
-) -> Simulation:  # fmt: skip
+) -> Simulation:
     """Project `phantom` on a grid `refine` times finer, scaled to `counts` expected counts. No scatter."""
     fine = replace(
-        geometry, rows=geometry.rows * refine, bins=geometry.bins * refine,
-        row_size=geometry.row_size / refine, bin_size=geometry.bin_size / refine,
-    )  # fmt: skip
+        geometry,
+        rows=geometry.rows * refine,
+        bins=geometry.bins * refine,
+        row_size=geometry.row_size / refine,
+        bin_size=geometry.bin_size / refine,
+    )
     activity, mu = paint(phantom.activity, fine.grid), paint(phantom.mu, fine.grid)
     # A few views at a time keep the fine grid's attenuation tables small.
     groups = np.array_split(np.arange(len(fine.angles)), max(activity.size * len(fine.angles) // 400_000_000, 1))

@@ -57,9 +57,16 @@ class _Experiment:
         settings: dict[str, Any] = asdict(self.settings) | {"prior": self.prior, "seed": int(rng.integers(2**32))}
         masks = {name: as_mask(voxels, truth.shape) for name, voxels in self.regions.items()}
         ensemble = sample(
-            operator, rng.poisson(expected), background=self.background, support=self.support, regions=masks,
-            workers=1, progress=False, warn=False, **settings,
-        )  # fmt: skip
+            operator,
+            rng.poisson(expected),
+            background=self.background,
+            support=self.support,
+            regions=masks,
+            workers=1,
+            progress=False,
+            warn=False,
+            **settings,
+        )
         rows = {}
         for quantity, answer in zip(self.quantities, evaluate(ensemble, self.quantities), strict=True):
             means = [truth.flat[self.regions[name]].mean(dtype=float) for name in quantity.regions]
@@ -95,11 +102,23 @@ def _run_repeat(packed: bytes, number: int) -> Repeat:
 
 
 def calibrate(
-    operator: Any, truth: Any, regions: Any, quantities: Sequence[Quantity] = (), *, repeats: int = 100,
-    expected: Any = None, background: Any = 0, support: Any = "auto", prior: Any = None,
-    output: str | Path | None = None, executor: Any = None, scheduler: str | None = None, workers: int | None = None,
-    progress: bool = True, **settings: Any,
-) -> Calibration:  # fmt: skip
+    operator: Any,
+    truth: Any,
+    regions: Any,
+    quantities: Sequence[Quantity] = (),
+    *,
+    repeats: int = 100,
+    expected: Any = None,
+    background: Any = 0,
+    support: Any = "auto",
+    prior: Any = None,
+    output: str | Path | None = None,
+    executor: Any = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> Calibration:
     """Simulate `repeats` scans of `truth`, sample each, and see how often the intervals hold the truth.
 
     Every region's mean is tested, and any further `quantities`. `expected` replaces the projection
@@ -113,7 +132,7 @@ def calibrate(
     built = operator() if is_factory(operator) else operator
     named = as_regions(regions, built.image_shape, built.grid)
     if not named:
-        raise InputError("calibration needs regions: give --regions, --sphere or --box")
+        raise InputError("calibration needs regions: give regions=, sphere= or box=")
     for name in {name for quantity in quantities for name in quantity.regions} - set(named):
         raise InputError(f"there is no region {name!r}; the regions are {', '.join(named)}")
     if not isinstance(support, str):
@@ -125,11 +144,16 @@ def calibrate(
     else:
         truth = non_negative(truth, built.image_shape, "the phantom")
     experiment = _Experiment(
-        operator, truth, None if expected is None else non_negative(expected, built.data_shape, "the expected counts"),
-        non_negative(background, built.data_shape, "the background"), support, named,
+        operator,
+        truth,
+        None if expected is None else non_negative(expected, built.data_shape, "the expected counts"),
+        non_negative(background, built.data_shape, "the background"),
+        support,
+        named,
         tuple({q.name: q for q in (*(Quantity("mean", (name,)) for name in named), *quantities)}.values()),
-        penalty, replace(chosen, prior=str(penalty)),
-    )  # fmt: skip
+        penalty,
+        replace(chosen, prior=str(penalty)),
+    )
     if not (built.thread_safe or is_factory(operator) or resources.external):
         resources = Resources(workers=1)  # a SIRF model cannot be sent to another process
     folder = None if output is None else RunFolder(output)
@@ -161,9 +185,13 @@ def _load(folder: RunFolder, signature: dict[str, Any], repeats: int) -> dict[in
 
 
 def _run(
-    experiment: _Experiment, numbers: list[int], done: dict[int, Repeat], folder: RunFolder | None,
-    resources: Resources, progress: bool,
-) -> None:  # fmt: skip
+    experiment: _Experiment,
+    numbers: list[int],
+    done: dict[int, Repeat],
+    folder: RunFolder | None,
+    resources: Resources,
+    progress: bool,
+) -> None:
     if not numbers:
         return
     bar = Bar(desc="repeats", total=len(numbers) + len(done), initial=len(done), disable=not progress, mininterval=5)

@@ -18,7 +18,7 @@ from sirf_hmc.io import attenuation_on, check_covers, input_files, read_backgrou
 from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.model.support import body_outline
 from sirf_hmc.operators.base import Operator
-from sirf_hmc.operators.spect import SPECTProjector
+from sirf_hmc.operators.spect.projector import SPECTProjector
 from sirf_hmc.optimize.reconstruct import reconstruct
 from sirf_hmc.optimize.survey import check_uniform_mu, find_body, uniform_attenuation
 
@@ -61,7 +61,7 @@ class ModelFiles:
 
     def factory(self, scan: Scan, mu: Array | None) -> Callable[[], Operator]:
         if self.engine == "sirf":
-            from sirf_hmc.operators.spectub import spectub_operator
+            from sirf_hmc.operators.sirf.spectub import spectub_operator
 
             return partial(spectub_operator, scan.geometry, mu, self.psf)
         return partial(SPECTProjector, scan.geometry, mu, self.psf)

@@ -18,10 +18,10 @@ from sirf_hmc.ensemble.verdict import R_HAT
 from sirf_hmc.errors import InputError
 from sirf_hmc.model.measurement import Source
 from sirf_hmc.model.posterior import Posterior
-from sirf_hmc.workflow.blocks import Block, Job, State, Worker, kept_draws, run_remotely
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.progress import Bar
+from sirf_hmc.workflow.stretches import Block, Job, State, Worker, kept_draws, run_remotely
 
 BLOCK_SECONDS = 2.0  # the most that a kill loses; elsewhere longer, to outweigh the transfer
 REMOTE_BLOCK_SECONDS = 5.0
@@ -32,9 +32,15 @@ HOPELESS = 50  # draws for each effective one, beyond which a goal is given up
 
 class Runner:
     def __init__(
-        self, job: Job, source: Source, store: Store, folder: RunFolder | None, resources: Resources,
-        from_factory: bool, progress: bool,
-    ) -> None:  # fmt: skip
+        self,
+        job: Job,
+        source: Source,
+        store: Store,
+        folder: RunFolder | None,
+        resources: Resources,
+        from_factory: bool,
+        progress: bool,
+    ) -> None:
         self.job, self.settings, self.store, self.folder = job, job.settings, store, folder
         self.resources, self.progress = resources, progress
         chains = self.settings.chains
@@ -76,10 +82,13 @@ class Runner:
         deadline = time.monotonic() + (time_budget or math.inf)
         chains = range(self.settings.chains)
         bar = Bar(
-            desc="warm-up", initial=sum(map(self._iteration, chains)), disable=not self.progress, smoothing=0.05,
+            desc="warm-up",
+            initial=sum(map(self._iteration, chains)),
+            disable=not self.progress,
+            smoothing=0.05,
             mininterval=0.5 if sys.stderr.isatty() else 15,
             bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left",
-        )  # fmt: skip
+        )
         with self._executor() as (executor, task), bar:
             while True:
                 draws = Ensemble(self.store).planned_draws

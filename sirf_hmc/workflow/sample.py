@@ -24,22 +24,35 @@ from sirf_hmc.model.measurement import Measurement, Source
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import GammaPrior, LogQuadraticPrior, Prior, as_prior
 from sirf_hmc.operators.base import Operator
-from sirf_hmc.operators.recipes import to_recipe
+from sirf_hmc.operators.storage import to_recipe
 from sirf_hmc.optimize.solvers import sgd, uniform_image
 from sirf_hmc.optimize.survey import survey
-from sirf_hmc.workflow.blocks import Job
 from sirf_hmc.workflow.executors import Resources, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.runner import Runner, resize
 from sirf_hmc.workflow.settings import Settings, number_between, whole_number
+from sirf_hmc.workflow.stretches import Job
 
 
 def sample(
-    operator: Any, counts: Any = None, *, background: Any = None, prior: Any = None, support: Any = "auto",
-    regions: Any = None, weights: Any = None, precision: Any = None, output: str | Path | RunFolder | None = None,
-    time_budget: float | None = None, executor: Any = None, scheduler: str | None = None,
-    workers: int | None = None, progress: bool = True, warn: bool = True, **settings: Any,
-) -> Ensemble:  # fmt: skip
+    operator: Any,
+    counts: Any = None,
+    *,
+    background: Any = None,
+    prior: Any = None,
+    support: Any = "auto",
+    regions: Any = None,
+    weights: Any = None,
+    precision: Any = None,
+    output: str | Path | RunFolder | None = None,
+    time_budget: float | None = None,
+    executor: Any = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    warn: bool = True,
+    **settings: Any,
+) -> Ensemble:
     """Sample the images that fit `counts`, and say whether the chains converged.
 
     `operator` is an operator, or a function of no arguments that builds one in each worker.
@@ -72,11 +85,20 @@ def sample(
 
 
 def resume(
-    output: str | Path | RunFolder, operator: Any = None, *, draws: int | None = None,
-    target_ess: float | None = None, prior: Any = None, precision: Any = None, time_budget: float | None = None,
-    executor: Any = None, scheduler: str | None = None, workers: int | None = None, progress: bool = True,
+    output: str | Path | RunFolder,
+    operator: Any = None,
+    *,
+    draws: int | None = None,
+    target_ess: float | None = None,
+    prior: Any = None,
+    precision: Any = None,
+    time_budget: float | None = None,
+    executor: Any = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = True,
     warn: bool = True,
-) -> Ensemble:  # fmt: skip
+) -> Ensemble:
     """Go on with a run, to the same draws as if it had never stopped.
 
     `draws` (in all, for each chain) or `target_ess` extends it. What the file cannot store must be
@@ -160,9 +182,14 @@ def _source(
 
 
 def _prepare(
-    source: Source, make_source: partial[Source], prior: Prior, support: Any, regions: Regions, settings: Settings,
+    source: Source,
+    make_source: partial[Source],
+    prior: Prior,
+    support: Any,
+    regions: Regions,
+    settings: Settings,
     resources: Resources,
-) -> tuple[Job, tuple[str, ...]]:  # fmt: skip
+) -> tuple[Job, tuple[str, ...]]:
     keep = np.zeros(source.image_shape, bool)
     for voxels in regions.values():
         keep.flat[voxels] = True
@@ -188,9 +215,14 @@ def _signature(posterior: Posterior, start: Array) -> Array:
 
 
 def _create(
-    store: Store, job: Job, source: Source, posterior: Posterior, regions: Regions, notes: tuple[str, ...],
+    store: Store,
+    job: Job,
+    source: Source,
+    posterior: Posterior,
+    regions: Regions,
+    notes: tuple[str, ...],
     custom_weights: bool,
-) -> None:  # fmt: skip
+) -> None:
     fit, sensitivity = posterior.fit, to_numpy(posterior.fit.sensitivity)
     signature = _signature(posterior, job.start)
     if not np.isfinite(signature).all():

@@ -19,11 +19,21 @@ DEFAULT_PRIOR = "log-quadratic"
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "published": {
-        "likelihood": "chi2", "prior": "flat", "start": "sgd", "boundary": "reflect", "integrator": "leapfrog",
-        "mass": "identity", "steps": (10, 20), "target_accept": 0.7, "replicas": 10, "ladder": "geometric",
-        "ladder_ratio": 1.25, "thin": 2, "persistence": 0.0,
+        "likelihood": "chi2",
+        "prior": "flat",
+        "start": "sgd",
+        "boundary": "reflect",
+        "integrator": "leapfrog",
+        "mass": "identity",
+        "steps": (10, 20),
+        "target_accept": 0.7,
+        "replicas": 10,
+        "ladder": "geometric",
+        "ladder_ratio": 1.25,
+        "thin": 2,
+        "persistence": 0.0,
     },
-}  # fmt: skip
+}
 CHOICES: dict[str, Collection[str]] = {
     "likelihood": LIKELIHOODS,
     "start": ("mlem", "sgd"),

@@ -80,6 +80,14 @@ def dense(ensemble, P, mask=None):
     y, r, P = ensemble.counts.ravel(), ensemble.background.ravel(), P[:, support]
     W, x, tilde = np.diag(1 / (y + 1)), x[:, support], tilde[:, support]
     return SimpleNamespace(
-        P=P, y=y, r=r, W=W, x=x, H=P.T @ W @ P, tilde=tilde, delta=tilde - tilde.mean(axis=0), m=x @ P.T + r,
+        P=P,
+        y=y,
+        r=r,
+        W=W,
+        x=x,
+        H=P.T @ W @ P,
+        tilde=tilde,
+        delta=tilde - tilde.mean(axis=0),
+        m=x @ P.T + r,
         scale=(x / tilde)[:, 0].mean(),
-    )  # fmt: skip
+    )

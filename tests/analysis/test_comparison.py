@@ -63,7 +63,7 @@ def test_unfair_comparisons_draw_warnings(good):
     support = SUPPORT & ~problems.box(np.s_[:], 0)
     other = problems.run(prior="flat", support=support, regions={"hot": problems.WARM})
     comparison = hmc.compare({"good": good, "short": other})
-    for words in ('"short" is NOT CONVERGED', "differ in their prior", "same --support", '"hot" does not hold'):
+    for words in ('"short" is NOT CONVERGED', "differ in their prior", "same support=", '"hot" does not hold'):
         assert words in " ".join(comparison.warnings)
     assert "Do not rely on this ranking" in comparison.conclusion
 

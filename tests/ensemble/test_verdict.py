@@ -69,7 +69,7 @@ def test_frozen_runs_are_always_flagged():
     for seed in range(20):
         run = quiet_sample(operator, counts, regions={"hot": truth > 0}, seed=seed, **options)
         assert np.diff(run.watched["hot"].values).std() < 0.1 * np.sqrt(3e4 / 100)  # it creeps, beside the true sd
-        assert any("--boundary smooth" in reason for reason in run.reasons)
+        assert any("boundary='smooth'" in reason for reason in run.reasons)
 
 
 @pytest.mark.parametrize("boundary", ["project", "clip"])

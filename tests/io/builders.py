@@ -56,12 +56,25 @@ def dataset(**elements):
 
 def picture(pixels, sop=NuclearMedicineImageStorage, **elements):
     out = dataset(
-        SpecificCharacterSet="ISO_IR 100", SOPClassUID=sop, SOPInstanceUID=generate_uid(), PatientName=NAME,
-        PatientID=PATIENT_ID, FrameOfReferenceUID=FRAME, StudyInstanceUID=STUDY, SeriesInstanceUID=SERIES,
-        SamplesPerPixel=1, PhotometricInterpretation="MONOCHROME2", Rows=pixels.shape[-2], Columns=pixels.shape[-1],
-        BitsAllocated=16, BitsStored=16, HighBit=15, PixelRepresentation=0, PixelData=pixels.astype("<u2").tobytes(),
+        SpecificCharacterSet="ISO_IR 100",
+        SOPClassUID=sop,
+        SOPInstanceUID=generate_uid(),
+        PatientName=NAME,
+        PatientID=PATIENT_ID,
+        FrameOfReferenceUID=FRAME,
+        StudyInstanceUID=STUDY,
+        SeriesInstanceUID=SERIES,
+        SamplesPerPixel=1,
+        PhotometricInterpretation="MONOCHROME2",
+        Rows=pixels.shape[-2],
+        Columns=pixels.shape[-1],
+        BitsAllocated=16,
+        BitsStored=16,
+        HighBit=15,
+        PixelRepresentation=0,
+        PixelData=pixels.astype("<u2").tobytes(),
         **elements,
-    )  # fmt: skip
+    )
     out.file_meta = FileMetaDataset()
     out.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     return out
@@ -78,9 +91,11 @@ def detector(start, centre=(0, 0, 0), out=0.0):
     across = np.array([-cos, sin, 0])
     corner = np.add(centre, out * np.array([sin, cos, 0])) - across * 4 * (BINS - 1) / 2 + (0, 0, 2.5 * (ROWS - 1) / 2)
     return dataset(
-        StartAngle=start, RadialPosition=150, ImagePositionPatient=list(corner.round(5)),
+        StartAngle=start,
+        RadialPosition=150,
+        ImagePositionPatient=list(corner.round(5)),
         ImageOrientationPatient=[*across.round(6), 0, 0, -1],
-    )  # fmt: skip
+    )
 
 
 def nm_scan(starts=(180,), views=4, step=90, direction="CW", windows=((126, 154),), order=slice(None)):
@@ -92,12 +107,20 @@ def nm_scan(starts=(180,), views=4, step=90, direction="CW", windows=((126, 154)
         StartAngle=starts[0], AngularStep=step, RotationDirection=direction, NumberOfFramesInRotation=views
     )
     return picture(
-        stored, Modality="NM", ImageType=["ORIGINAL", "PRIMARY", "TOMO", "EMISSION"],
-        NumberOfFrames=len(view), PixelSpacing=[2.5, 4], NumberOfDetectors=len(starts), EnergyWindowVector=window,
-        DetectorVector=head, AngularViewVector=view, RotationVector=[1] * len(view),
+        stored,
+        Modality="NM",
+        ImageType=["ORIGINAL", "PRIMARY", "TOMO", "EMISSION"],
+        NumberOfFrames=len(view),
+        PixelSpacing=[2.5, 4],
+        NumberOfDetectors=len(starts),
+        EnergyWindowVector=window,
+        DetectorVector=head,
+        AngularViewVector=view,
+        RotationVector=[1] * len(view),
         EnergyWindowInformationSequence=[dataset(EnergyWindowRangeSequence=[item]) for item in limits],
-        DetectorInformationSequence=[detector(start) for start in starts], RotationInformationSequence=[rotation],
-    )  # fmt: skip
+        DetectorInformationSequence=[detector(start) for start in starts],
+        RotationInformationSequence=[rotation],
+    )
 
 
 def ct_series(folder, units, heights, cosines=(1, 0, 0, 0, 1, 0), corner=(-15, -15), series=SERIES):
@@ -106,9 +129,15 @@ def ct_series(folder, units, heights, cosines=(1, 0, 0, 0, 1, 0), corner=(-15, -
     paths = []
     for number, (plane, height) in enumerate(zip(units, heights, strict=True)):
         data = picture(
-            plane + 1024, CTImageStorage, Modality="CT", RescaleSlope=1, RescaleIntercept=-1024, PixelSpacing=[2, 2],
-            ImagePositionPatient=[*corner, height], ImageOrientationPatient=list(cosines),
-        )  # fmt: skip
+            plane + 1024,
+            CTImageStorage,
+            Modality="CT",
+            RescaleSlope=1,
+            RescaleIntercept=-1024,
+            PixelSpacing=[2, 2],
+            ImagePositionPatient=[*corner, height],
+            ImageOrientationPatient=list(cosines),
+        )
         data.SeriesInstanceUID = series
         paths.append(save(data, folder / f"{series[-1]}_{number * 37 % 101}"))
     return paths

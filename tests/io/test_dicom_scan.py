@@ -27,7 +27,7 @@ def test_frames_are_ordered_by_their_vectors(tmp_path_factory, order, start, sig
     np.testing.assert_array_equal(scan.counts, frames(12)[6:])
     assert scan.geometry.angles == tuple((first + sign * 30 * view) % 360 for first in starts for view in range(3))
     assert (scan.geometry.row_size, scan.geometry.bin_size) == (2.5, 4)
-    assert scan.notes == ("using energy window 2 (126-154 keV) of 2, the photopeak; --window chooses another",)
+    assert scan.notes == ("using energy window 2 (126-154 keV) of 2, the photopeak; window= chooses another",)
 
 
 @pytest.mark.parametrize("form", ["implicit", "big", "deflated", "rle", "bare"])
@@ -71,7 +71,7 @@ def test_geometry_in_the_rotation_sequence_only(read):
     data.RotationInformationSequence.append(dataset(RadialPosition=[170, 180]))
     assert read(data).geometry.radii == (150, 160, 170, 180)
     del data.DetectorInformationSequence[1].ImageOrientationPatient
-    with pytest.raises(InputError, match="--start-angle"):
+    with pytest.raises(InputError, match="start_angle="):
         read(data)
 
 
@@ -129,7 +129,7 @@ def test_missing_geometry_is_asked_for(read, key, option, value):
     expected = read(data).geometry
     for place in (data, data.DetectorInformationSequence[0], data.RotationInformationSequence[0]):
         place.pop(key, None)
-    with pytest.raises(InputError, match="--" + option.replace("_", "-")):
+    with pytest.raises(InputError, match=option + "="):
         read(data)
     assert read(data, **{option: value}).geometry == expected
 

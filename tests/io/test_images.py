@@ -99,10 +99,16 @@ def test_reconstructed_nm(tmp_path, gap, scale):
     place = dataset(ImagePositionPatient=[-23, -28, -6 * gap], ImageOrientationPatient=[1, 0, 0, 0, 1, 0])
     stored = np.rint(1500 * blob(affine, (13, 24, 24)))
     data = picture(
-        stored[::-1], Modality="NM", ImageType=["DERIVED", "PRIMARY", "RECON TOMO"], NumberOfFrames=13,
-        SliceVector=list(range(13, 0, -1)), PixelSpacing=[2.5, 2], SpacingBetweenSlices=gap,
-        DetectorInformationSequence=[place], Manufacturer="SIEMENS NM",
-    )  # fmt: skip
+        stored[::-1],
+        Modality="NM",
+        ImageType=["DERIVED", "PRIMARY", "RECON TOMO"],
+        NumberOfFrames=13,
+        SliceVector=list(range(13, 0, -1)),
+        PixelSpacing=[2.5, 2],
+        SpacingBetweenSlices=gap,
+        DetectorInformationSequence=[place],
+        Manufacturer="SIEMENS NM",
+    )
     if scale == "rescale":
         data.RescaleSlope = 1e-4
     elif scale == "mapping":
@@ -122,9 +128,12 @@ def test_enhanced_ct(tmp_path):
     )
     each = [dataset(PlanePositionSequence=[dataset(ImagePositionPatient=[0, 0, z])]) for z in (3, 9, 6, 0)]
     data = picture(
-        frames(), Modality="CT", NumberOfFrames=4, SharedFunctionalGroupsSequence=[shared],
+        frames(),
+        Modality="CT",
+        NumberOfFrames=4,
+        SharedFunctionalGroupsSequence=[shared],
         PerFrameFunctionalGroupsSequence=each,
-    )  # fmt: skip
+    )
     image = read_image(save(data, tmp_path / "ct"))
     np.testing.assert_array_equal(image.data, frames()[[1, 2, 0, 3]] - 1000)
     assert image.grid.centre == (4, 1, 4.5)

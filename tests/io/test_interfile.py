@@ -78,7 +78,7 @@ def test_heads_keep_their_own_angles_and_orbits(tmp_path):
 
 def test_a_second_head_needs_its_own_start_angle(tmp_path):
     path = interfile(tmp_path, TWO_HEADS)
-    with pytest.raises(InputError, match="--start-angle.*each of the 2 heads"):
+    with pytest.raises(InputError, match="start_angle=.*each of the 2 heads"):
         read_scan(path)
     assert_plain(read_scan(path, start_angle=(180, 0)))
 
@@ -104,7 +104,7 @@ def test_windows_and_heads(tmp_path):
     ],
 )
 def test_missing_geometry_is_asked_for_and_options_replace_it(tmp_path, key, option, value):
-    with pytest.raises(InputError, match="--" + option.replace("_", "-")):
+    with pytest.raises(InputError, match=option + "="):
         read_scan(interfile(tmp_path, {key: None}))
     for stated in (None, "77", "rubbish"):
         assert_plain(read_scan(interfile(tmp_path, {key: stated}), **{option: value}))
@@ -127,7 +127,7 @@ def test_missing_geometry_is_asked_for_and_options_replace_it(tmp_path, key, opt
         ({"!name of data file": "gone.s"}, "gone.s"),
         ({"\x1b[1mpatient rotation": "prone"}, "line 17.*control characters"),
         ({"data compression": "huffman"}, "compression"),
-        ({"orbit": "non-circular"}, "--radius"),
+        ({"orbit": "non-circular"}, "radius="),
         ({"orbit": "non-circular", "Radii": "{150, 160}"}, "2 radii for 4 views"),
         ({"patient rotation": "left"}, "supine or prone"),
     ],
@@ -157,7 +157,7 @@ def test_simind(tmp_path, changes):
 
 
 def test_simind_radius_of_unknown_unit_is_not_guessed(tmp_path):
-    with pytest.raises(InputError, match="--radius"):
+    with pytest.raises(InputError, match="radius="):
         read_scan(interfile(tmp_path, {**SIMIND, ";# Radius": 15}))
 
 

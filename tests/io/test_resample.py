@@ -83,10 +83,10 @@ def test_negative_values_become_air():
         (Image(BODY * 1500, GRID), "not in 1/cm"),
         (Image(np.where(BODY, 0.15, np.nan), GRID), "not finite"),
         (Image(np.where(BODY, 0.15, -np.inf), GRID), "not finite"),
-        (Image(BODY * 0.15, replace(GRID, centre=(0, 0, 500))), "misses the scan.*--centre"),
+        (Image(BODY * 0.15, replace(GRID, centre=(0, 0, 500))), "misses the scan.*centre="),
         (Image(BODY * 0.15, replace(GRID, centre=(28, 0, 0))), "only its air"),
         (Image(BODY * 0.15, GRID, frame="1.2.4"), "frame of reference"),
-        (Image(np.where(BODY, 0, -1000), GRID, "HU"), "--energy"),
+        (Image(np.where(BODY, 0, -1000), GRID, "HU"), "energy="),
     ],
 )
 def test_doubtful_maps_are_refused(image, message):

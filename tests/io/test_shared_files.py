@@ -7,9 +7,16 @@ from sirf_hmc.io import attenuation_on, labels_on, read_image, read_scan, values
 pytestmark = pytest.mark.shared
 
 FORMS = [
-    "clean.dcm", "IM0001", "other_direction.dcm", "two_heads.dcm", "three_windows.dcm", "radius_in_rotation.dcm",
-    "rescaled.dcm", "big_endian.h33", "two_heads.h33",
-]  # fmt: skip
+    "clean.dcm",
+    "IM0001",
+    "other_direction.dcm",
+    "two_heads.dcm",
+    "three_windows.dcm",
+    "radius_in_rotation.dcm",
+    "rescaled.dcm",
+    "big_endian.h33",
+    "two_heads.h33",
+]
 
 
 @pytest.mark.parametrize("name", ["../spectub/counts.hs", *FORMS])

@@ -26,10 +26,10 @@ def test_photopeak(ranges, peak):
 
 @pytest.mark.parametrize("ranges", [[(102, 124), (187, 229)], [(126, 148), (150, 175)], [(0, 0), (0, 0)]])
 def test_several_peaks_need_a_choice(ranges):
-    with pytest.raises(InputError, match="--window"):
+    with pytest.raises(InputError, match="window="):
         choose_window(windows(*ranges), None)
     assert choose_window(windows(*ranges), 2).number == 2
-    with pytest.raises(InputError, match="--window 3"):
+    with pytest.raises(InputError, match="window=3"):
         choose_window(windows(*ranges), 3)
 
 
@@ -47,15 +47,15 @@ def test_a_name_marks_scatter():
 )
 def test_scatter_needs_a_neighbour_that_is_no_peak(ranges, method, side):
     found = windows(*ranges)
-    with pytest.raises(InputError, match=f"--scatter {method}.*{side}"):
+    with pytest.raises(InputError, match=f"scatter={method!r}.*{side}"):
         scatter_weights(found, found[0], method)
 
 
 def test_describe_lists_windows_when_the_choice_is_open(tmp_path):
     path = save(nm_scan(windows=((102, 124), (187, 229))), tmp_path / "a")
-    with pytest.raises(InputError, match=r"--window.*2 \(187-229 keV\)"):
+    with pytest.raises(InputError, match=r"window=.*2 \(187-229 keV\)"):
         read_scan(path)
     found = describe(path)
     assert (found["window"], found["direction"], found["extent"]) == (None, "CW", 360)
     assert [window["total"] for window in found["windows"]] == [frames(8)[:4].sum(), frames(8)[4:].sum()]
-    assert "--window" in found["notes"][-1]
+    assert "window=" in found["notes"][-1]

@@ -53,7 +53,7 @@ def test_the_fused_gradient_is_the_poisson_gradient(setup):
 @pytest.mark.parametrize("rows", [16, 32, 48, 64, 150])
 def test_columns_of_any_length_project_as_their_slices_do(rows, monkeypatch):
     """Each length takes another kernel. With no PSF the slices are independent; with one, their sum is."""
-    monkeypatch.setattr("sirf_hmc.operators.spect_plan.LONGEST_PIECE", 64)  # every kernel, on any processor
+    monkeypatch.setattr("sirf_hmc.operators.spect.plan.LONGEST_PIECE", 64)  # every kernel, on any processor
     rng = np.random.default_rng(rows)
     tall, flat = (ScanGeometry.circular(7, n, 9, 4, 90) for n in (rows, 1))
     x, y = rng.random(tall.grid.shape), rng.random(tall.shape)

@@ -9,8 +9,8 @@ import scipy.sparse
 
 from sirf_hmc import MatrixOperator, ScanGeometry, spectub_model
 from sirf_hmc.ensemble.series import Estimate
-from sirf_hmc.operators.sirf_data import image_like, spect_templates
-from sirf_hmc.operators.sirf_runtime import stir
+from sirf_hmc.operators.sirf.data import image_like, spect_templates
+from sirf_hmc.operators.sirf.runtime import stir
 
 PSF = (2.0, 0.03)
 QUICK = {"chains": 1, "warmup": 5, "draws": 4, "steps": 3, "progress": False, "workers": 1}
@@ -98,9 +98,15 @@ def phantom(shape, level):
 def pet_templates(rings=1, views=8, bins=9):
     differences = range(1 - rings, rings)
     header = PET_HEADER.format(
-        segments=len(differences), views=views, bins=bins, rings=rings, detectors=2 * views, diameter=views * 0.8,
-        axial=",".join(str(rings - abs(d)) for d in differences), differences=",".join(map(str, differences)),
-    )  # fmt: skip
+        segments=len(differences),
+        views=views,
+        bins=bins,
+        rings=rings,
+        detectors=2 * views,
+        diameter=views * 0.8,
+        axial=",".join(str(rings - abs(d)) for d in differences),
+        differences=",".join(map(str, differences)),
+    )
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "pet.hs").write_text(header)
         np.zeros(rings**2 * views * bins, "<f4").tofile(Path(folder) / "pet.s")

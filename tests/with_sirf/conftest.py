@@ -1,6 +1,6 @@
 import pytest
 
-from sirf_hmc.operators.sirf_runtime import borrowed, stir
+from sirf_hmc.operators.sirf.runtime import borrowed, stir
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from sirf_hmc import InputError, SIRFOperator, SIRFWarning, adjoint_error, read_image, sample
-from sirf_hmc.operators.sirf_data import grid_of, image_like, spect_templates
-from sirf_hmc.operators.sirf_runtime import borrowed
+from sirf_hmc.operators.sirf.data import grid_of, image_like, spect_templates
+from sirf_hmc.operators.sirf.runtime import borrowed
 from sirf_hmc.workflow.executors import single_threaded
 from tests.with_sirf import cases
 from tests.with_sirf.cases import QUICK, relative

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sirf_hmc
-from sirf_hmc.operators.sirf_data import grid_of, image_like
+from sirf_hmc.operators.sirf.data import grid_of, image_like
 from tests.with_sirf.cases import relative
 
 pytestmark = pytest.mark.sirf

@@ -19,7 +19,7 @@ from sirf_hmc import (
 )
 from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.model.posterior import Posterior
-from sirf_hmc.operators.sirf_data import grid_of, image_like
+from sirf_hmc.operators.sirf.data import grid_of, image_like
 from tests.with_sirf import cases
 from tests.with_sirf.cases import LONG, QUICK, relative
 

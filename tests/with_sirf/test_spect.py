@@ -27,8 +27,8 @@ from sirf_hmc import (
     write_scan,
 )
 from sirf_hmc.cli import main
-from sirf_hmc.operators.sirf_data import geometry_of, image_like, spect_templates, to_views
-from sirf_hmc.operators.sirf_spect import mirrors_attenuation
+from sirf_hmc.operators.sirf.data import geometry_of, image_like, spect_templates, to_views
+from sirf_hmc.operators.sirf.spect import mirrors_attenuation
 from tests.with_sirf import cases
 from tests.with_sirf.cases import LONG, PSF, QUICK, relative
 

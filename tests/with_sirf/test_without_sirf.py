@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sirf_hmc import InputError, MatrixOperator
-from sirf_hmc.operators.sirf import check_operator
+from sirf_hmc.operators.sirf.operator import check_operator
 
 
 class Faulty(MatrixOperator):

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.io.files import first_bytes
-from sirf_hmc.io.interfile_data import find_beside
-from sirf_hmc.io.interfile_header import Header, decode
+from sirf_hmc.io.interfile.data import find_beside
+from sirf_hmc.io.interfile.header import Header, decode
 from sirf_hmc.io.limits import MAX_HEADER_BYTES
 
 ANGLE_NOTE = (
     "SIMIND counts angles from above the patient, so 180 degrees were added to its start angle; converters "
-    "disagree on starts other than 0 and 180, so check the orientation, and give --start-angle if need be"
+    "disagree on starts other than 0 and 180, so check the orientation, and give start_angle= if need be"
 )
 
 
@@ -35,7 +35,7 @@ def radii(header: Header) -> list[float] | None:
         try:
             return [10 * float(line.split()[0]) for line in lines if line.strip()]
         except ValueError:
-            raise InputError("each line of the orbit file must start with a radius in cm; give --radius") from None
+            raise InputError("each line of the orbit file must start with a radius in cm; give radius=") from None
     if header.word("orbit") == "noncircular":
         return None
     live = header.number("radius")

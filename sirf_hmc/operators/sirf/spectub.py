@@ -1,4 +1,4 @@
-"""STIR's SPECTUB projector on one of our scans: what `--engine sirf` runs."""
+"""STIR's SPECTUB projector on one of our scans: what `engine="sirf"` runs."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sirf_hmc.geometry import Array, ScanGeometry, checked_psf
-from sirf_hmc.operators import sirf_data
-from sirf_hmc.operators.sirf import SIRFOperator
-from sirf_hmc.operators.sirf_spect import spectub_model
+from sirf_hmc.collimators import checked_psf
+from sirf_hmc.geometry import Array, ScanGeometry
+from sirf_hmc.operators.sirf import data as sirf_data
+from sirf_hmc.operators.sirf.operator import SIRFOperator
+from sirf_hmc.operators.sirf.spect import spectub_model
 
 
 class SPECTUBOperator(SIRFOperator):

@@ -5,7 +5,7 @@ from pydicom.dataset import Dataset
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, Vector, vector
-from sirf_hmc.io.dicom_file import item, listed, number, numbers, orientation
+from sirf_hmc.io.dicom.file import item, listed, number, numbers, orientation
 
 # An anterior view. Some cameras give it to the first head whatever the angle, so it proves no mirror.
 NOMINAL = np.array([[1, 0, 0], [0, 0, -1]])
@@ -69,17 +69,17 @@ def scan_centre(
             continue
         down = half_height * (NOMINAL if cosines is None else cosines)[1]
         if maker.startswith("SIEMENS"):
-            notes.append("the image position was read as Siemens writes it, as the volume's corner; see --centre")
+            notes.append("the image position was read as Siemens writes it, as the volume's corner; see centre=")
             return vector(corner + (half_width, half_width, 0) + down)
         if maker.startswith("GE") and corner[1] == 0:
-            notes.append("the image position was read as GE writes it, with the table height; see --centre")
+            notes.append("the image position was read as GE writes it, with the table height; see centre=")
             height = number(item(header, "RotationInformationSequence"), "TableHeight") or 0.0
             return vector(corner + (0, -height, 0) + down)
         if cosines is not None:
             middles.append(corner + half_width * cosines[0] + down)
             rows.append(cosines[0])
     if not middles:
-        notes.append("the scan has no position in the patient; to align a CT or NIfTI image with it, give --centre")
+        notes.append("the scan has no position in the patient; to align a CT or NIfTI image with it, give centre=")
         return 0.0, 0.0, 0.0
     # A frame may be placed at the detector's face, so only its position across the view and along the
     # patient is trusted. What that leaves open is settled by the mean.

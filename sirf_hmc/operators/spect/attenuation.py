@@ -6,7 +6,7 @@ import numpy as np
 
 from sirf_hmc.geometry import Array
 from sirf_hmc.operators.simd import FACTOR_BIAS, FACTOR_SHIFT
-from sirf_hmc.operators.spect_kernels import kernel
+from sirf_hmc.operators.spect.kernels import kernel
 
 
 @kernel
@@ -22,9 +22,15 @@ def _add_bilinear(volume: Array, i: float, j: float, weight: float, out: Array) 
 
 @kernel
 def attenuate(
-    mu: Array, dy: float, dx: float, reach: float, angle: float, radius: float,
-    pieces: Array, codes: Array,
-) -> None:  # fmt: skip
+    mu: Array,
+    dy: float,
+    dx: float,
+    reach: float,
+    angle: float,
+    radius: float,
+    pieces: Array,
+    codes: Array,
+) -> None:
     """Encode exp(-∫μ), from each voxel's centre to the collimator, for one view.
 
     `mu` is (y, x, z) in 1/mm and `pieces` holds (y, x, first z). Rays are summed on a lattice

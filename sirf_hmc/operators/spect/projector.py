@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from sirf_hmc.arrays import non_negative, shaped
+from sirf_hmc.collimators import checked_psf
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array, Image, ImageGrid, ScanGeometry, checked_psf
+from sirf_hmc.geometry import Array, Image, ImageGrid, ScanGeometry
 from sirf_hmc.io.attenuation import attenuation_on
 from sirf_hmc.operators.base import Operator
-from sirf_hmc.operators.spect_plan import SPECTPlan
+from sirf_hmc.operators.spect.plan import SPECTPlan
 
 
 class SPECTProjector(Operator):
@@ -31,9 +32,15 @@ class SPECTProjector(Operator):
     grid: ImageGrid
 
     def __init__(
-        self, geometry: ScanGeometry, mu: Any = None, psf: Sequence[float] | None = None,
-        *, grid: ImageGrid | None = None, support: Any = None, threads: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        geometry: ScanGeometry,
+        mu: Any = None,
+        psf: Sequence[float] | None = None,
+        *,
+        grid: ImageGrid | None = None,
+        support: Any = None,
+        threads: int | None = None,
+    ) -> None:
         self.geometry, self.threads = geometry, threads
         self.grid = grid or geometry.grid
         self.image_shape, self.data_shape = self.grid.shape, geometry.shape

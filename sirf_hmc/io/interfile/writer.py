@@ -8,8 +8,8 @@ import numpy as np
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, Image, Scan, ScanGeometry, even_step
 from sirf_hmc.io.files import one_line
-from sirf_hmc.io.interfile_header import CENTRE_KEY, MIDDLE_KEY
-from sirf_hmc.io.interfile_image import default_offsets
+from sirf_hmc.io.interfile.header import CENTRE_KEY, MIDDLE_KEY
+from sirf_hmc.io.interfile.image import default_offsets
 from sirf_hmc.io.orientation import turned_to
 
 DATA_SUFFIXES = {".hv": ".v", ".hs": ".s", ".h33": ".i33"}

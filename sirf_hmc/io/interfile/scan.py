@@ -6,10 +6,10 @@ import numpy as np
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import EnergyWindow
-from sirf_hmc.io import simind
 from sirf_hmc.io.acquisition import Acquisition, ScanOptions, Sweep
-from sirf_hmc.io.interfile_data import read_data
-from sirf_hmc.io.interfile_header import CENTRE_KEY, MIDDLE_KEY, Entry, Header, squeeze
+from sirf_hmc.io.interfile import simind
+from sirf_hmc.io.interfile.data import read_data
+from sirf_hmc.io.interfile.header import CENTRE_KEY, MIDDLE_KEY, Entry, Header, squeeze
 from sirf_hmc.io.limits import MAX_AXIS, MAX_WINDOWS, check_size
 from sirf_hmc.io.windows import energy_window
 
@@ -25,11 +25,13 @@ def open_scan(header: Header, options: ScanOptions) -> Acquisition:
     check_size((sum(views), rows, bins), "the scan")
     sweeps = _sweeps(header, views, heads, options)
     if any(sweep.radii and 0 < max(sweep.radii) < SMALLEST_RADIUS for sweep in sweeps):
-        notes.append(f"the radius is under {SMALLEST_RADIUS:g} mm; if the header has it in cm, give --radius in mm")
+        notes.append(f"the radius is under {SMALLEST_RADIUS:g} mm; if the header has it in cm, give radius= in mm")
     data = read_data(header, (sum(views), rows, bins), notes)
     edges = np.cumsum([0, *views])[::heads]
     return Acquisition(
-        _windows(header, windows), rows, bins,
+        _windows(header, windows),
+        rows,
+        bins,
         sweeps=lambda window: sweeps[(window - 1) * heads : window * heads],
         counts=lambda window: data[edges[window - 1] : edges[window]],
         pixel_size=_pixel_size(header) if options.pixel_size is None else None,
@@ -37,7 +39,7 @@ def open_scan(header: Header, options: ScanOptions) -> Acquisition:
         middle=header.point(MIDDLE_KEY),
         position=(options.position or header.position() or "HFS").upper(),
         notes=tuple(notes),
-    )  # fmt: skip
+    )
 
 
 def _layout(header: Header) -> tuple[int, int, list[int]]:
@@ -154,7 +156,7 @@ def _cautions(header: Header, options: ScanOptions) -> list[str]:
     elif options.start_angle is None and header.word("originating system") not in ("", "unknown", "userdefined"):
         notes.append(
             "angles are read as STIR reads them, with 0 under the bed; if the program that wrote this file "
-            "counts from the top, the image is turned by 180 degrees: give --start-angle"
+            "counts from the top, the image is turned by 180 degrees: give start_angle="
         )
     if any(entry.is_number() and entry.number() for entry in header.all("X_offset")):
         notes.append("the header gives a centre-of-rotation offset (X_offset), which is not modelled")

@@ -205,9 +205,16 @@ def back_project(data: Array, part: Array, planes: Array, t: Tables, first: int,
 
 @kernel
 def poisson_gradient(
-    packed: Array, counts: Array, background: Array, expected: Array, part: Array, planes: Array, t: Tables,
-    first: int, stop: int,
-) -> None:  # fmt: skip
+    packed: Array,
+    counts: Array,
+    background: Array,
+    expected: Array,
+    part: Array,
+    planes: Array,
+    t: Tables,
+    first: int,
+    stop: int,
+) -> None:
     """Each view goes there and back while its tables are in the cache, which halves the reads from memory."""
     _clear(part, 0, part.size)
     slope = np.empty(t.views[first:stop, 3].max() * t.rows, np.float32)

@@ -12,8 +12,8 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.matrix import MatrixOperator
-from sirf_hmc.operators.spect import SPECTProjector
-from sirf_hmc.operators.spectub import SPECTUBOperator
+from sirf_hmc.operators.sirf.spectub import SPECTUBOperator
+from sirf_hmc.operators.spect.projector import SPECTProjector
 
 LARGEST_MATRIX = 10_000_000  # entries; a larger one is not copied into every run
 

@@ -11,9 +11,9 @@ from pydicom.dataset import Dataset
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, DicomReference, EnergyWindow
-from sirf_hmc.io import dicom_placement
 from sirf_hmc.io.acquisition import Acquisition, ScanOptions, Sweep, given_pixel_size
-from sirf_hmc.io.dicom_file import (
+from sirf_hmc.io.dicom import placement as dicom_placement
+from sirf_hmc.io.dicom.file import (
     frames_shape,
     guarded,
     item,
@@ -30,9 +30,13 @@ from sirf_hmc.io.windows import energy_window
 
 DETECTORS, ROTATIONS = "DetectorInformationSequence", "RotationInformationSequence"
 _COLLIMATORS = {
-    "PINH": "pinhole", "FANB": "fan-beam", "CONE": "cone-beam", "SLNT": "slant-hole", "ASTG": "astigmatic",
+    "PINH": "pinhole",
+    "FANB": "fan-beam",
+    "CONE": "cone-beam",
+    "SLNT": "slant-hole",
+    "ASTG": "astigmatic",
     "DIVG": "diverging",
-}  # fmt: skip
+}
 _GE_SEQUENCE, _GE_OFFSETS = 0x00551022, 0x0013101E
 
 Pass = tuple[int, int]  # The indices of a rotation and of a head, from 0.
@@ -40,7 +44,7 @@ Pass = tuple[int, int]  # The indices of a rotation and of a head, from 0.
 
 def open_scan(path: Path, options: ScanOptions) -> Acquisition:
     if options.position is not None:
-        raise InputError("--position is for Interfile: DICOM already states its angles about the patient")
+        raise InputError("position= is for Interfile: DICOM already states its angles about the patient")
     with guarded():
         header = read_header(path)
         count, rows, bins = frames_shape(header)
@@ -69,14 +73,16 @@ def open_scan(path: Path, options: ScanOptions) -> Acquisition:
         frame, study = (str(header.get(key) or "") for key in ("FrameOfReferenceUID", "StudyInstanceUID"))
         order = np.lexsort(index.T[::-1])
         return Acquisition(
-            tuple(_window(header, window) for window in sweeps), rows, bins,
+            tuple(_window(header, window) for window in sweeps),
+            rows,
+            bins,
             sweeps=sweeps.__getitem__,
             counts=lambda window: frames[order[index[order, 0] == window - 1]],
             pixel_size=pixel_size,
             centre=centre,
             notes=tuple(dict.fromkeys(notes)),
             reference=DicomReference(frame, study),
-        )  # fmt: skip
+        )
 
 
 def _frame_index(header: Dataset, count: int) -> Array:
@@ -160,9 +166,14 @@ def _rotation_of_head(header: Dataset, head: int, passes: list[Pass]) -> Dataset
 
 
 def _sweep(
-    header: Dataset, which: Pass, passes: list[Pass], views: Array, start: float | None, options: ScanOptions,
+    header: Dataset,
+    which: Pass,
+    passes: list[Pass],
+    views: Array,
+    start: float | None,
+    options: ScanOptions,
     notes: list[str],
-) -> Sweep:  # fmt: skip
+) -> Sweep:
     rotation = item(header, ROTATIONS, which[0])
     planned = int(number(rotation, "NumberOfFramesInRotation") or views.max() + 1)
     step = None if options.extent is not None else _step(rotation, planned)
@@ -198,9 +209,9 @@ def _radii(header: Dataset, which: Pass, passes: list[Pass], views: int, notes: 
         triples = private_numbers(private[0], _GE_OFFSETS, "<f8") if private and not isinstance(private, bytes) else []
         if len(triples) == 3 * views * len(passes) and len(shared) in (1, views):
             offsets = np.reshape(triples, (-1, views, 3))[passes.index(which), :, 2]
-            notes.append("GE's private radial offsets were added to the radius; check it, or give --radius")
+            notes.append("GE's private radial offsets were added to the radius; check it, or give radius=")
             return list(np.add(shared, offsets))
-        notes.append("GE's private radial offsets could not be read; if the orbit was not circular, give --radius")
+        notes.append("GE's private radial offsets could not be read; if the orbit was not circular, give radius=")
     return shared
 
 

@@ -13,8 +13,8 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import POSITIONS, Array, Image, ImageGrid, Scan, ScanGeometry, vector
 from sirf_hmc.io import read_scan, write_scan
 from sirf_hmc.io.attenuation import attenuation_on
-from sirf_hmc.io.interfile_image import default_offsets
-from sirf_hmc.operators.sirf_runtime import borrowed, explained, require, stir
+from sirf_hmc.io.interfile.image import default_offsets
+from sirf_hmc.operators.sirf.runtime import borrowed, explained, require, stir
 
 
 def grid_of(image: Any) -> ImageGrid:

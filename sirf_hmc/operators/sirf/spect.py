@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from sirf_hmc.arrays import shaped
+from sirf_hmc.collimators import checked_psf
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array, ScanGeometry, checked_psf
-from sirf_hmc.operators import sirf_data
-from sirf_hmc.operators.sirf_runtime import SIRFWarning, borrowed, nudged, require, set_up, stir
-from sirf_hmc.operators.spect import SPECTProjector
+from sirf_hmc.geometry import Array, ScanGeometry
+from sirf_hmc.operators.sirf import data as sirf_data
+from sirf_hmc.operators.sirf.runtime import SIRFWarning, borrowed, nudged, require, set_up, stir
+from sirf_hmc.operators.spect.projector import SPECTProjector
 
 MIRRORED = (
     "This STIR's SPECTUB reads an attenuation map mirrored in x, which biases the image with no sign in its error "

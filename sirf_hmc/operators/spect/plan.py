@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
-from sirf_hmc.operators import spect_kernels as kernels
 from sirf_hmc.operators.base import Restriction
 from sirf_hmc.operators.simd import REGISTERS, WIDTH
-from sirf_hmc.operators.spect_attenuation import attenuate
+from sirf_hmc.operators.spect import kernels
+from sirf_hmc.operators.spect.attenuation import attenuate
 
 PSF_REACH = 4.5  # in σ; what lies beyond is under 1e-5 of a voxel's counts
 # Views are back-projected in groups of a fixed size and the groups summed in order, so that
@@ -30,9 +30,14 @@ class SPECTPlan(Restriction):
     """The `Restriction` of a SPECT projector. It may be called from several threads at once."""
 
     def __init__(
-        self, geometry: ScanGeometry, grid: ImageGrid, mu: Array | None, psf: tuple[float, float] | None,
-        support: Array, threads: int | None,
-    ) -> None:  # fmt: skip
+        self,
+        geometry: ScanGeometry,
+        grid: ImageGrid,
+        mu: Array | None,
+        psf: tuple[float, float] | None,
+        support: Array,
+        threads: int | None,
+    ) -> None:
         self.threads = threads
         ys, xs = np.nonzero(support.any(axis=0))
         _, y, x = (axis.ravel() for axis in grid.offsets())
@@ -100,15 +105,31 @@ class SPECTPlan(Restriction):
             factors = self._attenuation(mu, grid, geometry, range(z0, z0 + line), places, each_view, length)
         blurs = (step_variance / (2 * size**2) for size in (geometry.bin_size, geometry.row_size))
         self._tables = kernels.Tables(
-            (0,) * (length // WIDTH), views, np.array(bands, np.int64).reshape(-1, 4), np.concatenate(cells), pieces,
-            weights, factors, walls, plane, int(rows[0] - z0), rows.size, *blurs,
-        )  # fmt: skip
+            (0,) * (length // WIDTH),
+            views,
+            np.array(bands, np.int64).reshape(-1, 4),
+            np.concatenate(cells),
+            pieces,
+            weights,
+            factors,
+            walls,
+            plane,
+            int(rows[0] - z0),
+            rows.size,
+            *blurs,
+        )
         self._groups = [(first, min(first + GROUP, angles.size)) for first in range(0, angles.size, GROUP)]
 
     def _attenuation(
-        self, mu: Array, grid: ImageGrid, geometry: ScanGeometry, line: range, places: Array, pieces: list[Array],
+        self,
+        mu: Array,
+        grid: ImageGrid,
+        geometry: ScanGeometry,
+        line: range,
+        places: Array,
+        pieces: list[Array],
         length: int,
-    ) -> Array:  # fmt: skip
+    ) -> Array:
         slices = np.arange(max(line.start, 0), min(line.stop, geometry.rows))
         per_mm = np.zeros((*grid.shape[1:], len(line)), np.float32)
         per_mm[..., slices - line.start] = np.moveaxis(mu[slices], 0, -1) / 10

@@ -13,9 +13,9 @@ from torch import Tensor
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.operators.base import Operator, Restriction, adjoint_error
-from sirf_hmc.operators.sirf_data import grid_of
-from sirf_hmc.operators.sirf_runtime import borrowed, explained, require, set_up, set_up_afresh, stir
-from sirf_hmc.operators.sirf_spect import is_ours, mirror_notes
+from sirf_hmc.operators.sirf.data import grid_of
+from sirf_hmc.operators.sirf.runtime import borrowed, explained, require, set_up, set_up_afresh, stir
+from sirf_hmc.operators.sirf.spect import is_ours, mirror_notes
 
 # Both are far above float32 rounding, which is all that a sound model shows.
 ADJOINT_LIMIT, REPEAT_LIMIT = 1e-4, 1e-5

@@ -9,7 +9,7 @@ from pydicom.dataset import Dataset
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import POSITIONS, Array, Image, ImageGrid
-from sirf_hmc.io.dicom_file import (
+from sirf_hmc.io.dicom.file import (
     frames_shape,
     guarded,
     item,

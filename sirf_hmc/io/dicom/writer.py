@@ -12,23 +12,35 @@ from pydicom.uid import ExplicitVRLittleEndian, NuclearMedicineImageStorage, gen
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, DicomReference, Image
-from sirf_hmc.io.dicom_file import guarded, looks_like_dicom, read_header
-from sirf_hmc.io.dicom_image import ORDER_CREATOR, ORDER_ELEMENT, ORDER_GROUP
+from sirf_hmc.io.dicom.file import guarded, looks_like_dicom, read_header
+from sirf_hmc.io.dicom.image import ORDER_CREATOR, ORDER_ELEMENT, ORDER_GROUP
 from sirf_hmc.io.files import PathLike, about, first_bytes, one_line
 from sirf_hmc.io.orientation import turned_to
 
 # Slices toward the head, so that their spacing is positive: not every viewer heeds its sign.
 _AXIAL = ((0.0, 0.0, 1.0), (0.0, 1.0, 0.0), (1.0, 0.0, 0.0))
 _PATIENT_FIELDS = (
-    "PatientName", "PatientID", "PatientBirthDate", "PatientSex",
-    "StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName",
-)  # fmt: skip
+    "PatientName",
+    "PatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "StudyDate",
+    "StudyTime",
+    "StudyID",
+    "AccessionNumber",
+    "ReferringPhysicianName",
+)
 # The standard wants these present, even when nothing is known.
 _UNKNOWN = (
-    "SeriesNumber", "PositionReferenceIndicator", "CountsAccumulated", "PatientOrientationCodeSequence",
-    "PatientGantryRelationshipCodeSequence", "EnergyWindowInformationSequence", "RotationInformationSequence",
+    "SeriesNumber",
+    "PositionReferenceIndicator",
+    "CountsAccumulated",
+    "PatientOrientationCodeSequence",
+    "PatientGantryRelationshipCodeSequence",
+    "EnergyWindowInformationSequence",
+    "RotationInformationSequence",
     "RadiopharmaceuticalInformationSequence",
-)  # fmt: skip
+)
 
 
 def image_bytes(

@@ -5,8 +5,8 @@ import numpy as np
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import POSITIONS, Array, Image, ImageGrid, Vector, vector
 from sirf_hmc.io.files import one_line
-from sirf_hmc.io.interfile_data import read_data
-from sirf_hmc.io.interfile_header import MIDDLE_KEY, Header
+from sirf_hmc.io.interfile.data import read_data
+from sirf_hmc.io.interfile.header import MIDDLE_KEY, Header
 from sirf_hmc.io.limits import check_size
 
 

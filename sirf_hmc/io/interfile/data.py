@@ -10,7 +10,7 @@ import numpy as np
 from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import Array
 from sirf_hmc.io.files import one_line
-from sirf_hmc.io.interfile_header import Entry, Header, squeeze
+from sirf_hmc.io.interfile.header import Entry, Header, squeeze
 from sirf_hmc.io.limits import check_size
 
 BLOCK = 2048

@@ -1,0 +1,1 @@
+"""DICOM: projections, volumes and regions."""

@@ -1,0 +1,1 @@
+"""Interfile, as STIR, SIMIND, GATE and XMedCon write it."""

@@ -1,0 +1,1 @@
+"""SIRF's acquisition models and containers."""
