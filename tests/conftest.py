@@ -23,3 +23,19 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def shared():
     return SHARED
+
+
+def _outside(variable, what):
+    if not Path(os.environ.get(variable, "absent")).is_dir():
+        pytest.skip(f"set {variable} to {what}")
+    return Path(os.environ[variable])
+
+
+@pytest.fixture(scope="session")
+def patient():
+    return _outside("SIRF_HMC_PATIENT", "the folder with NM/ (unzipped) and CT/ of SlicerSPECTRecon's Lu-177 scan")
+
+
+@pytest.fixture(scope="session")
+def real_files():
+    return _outside("SIRF_HMC_REAL_FILES", "a folder with checkouts of rt-utils, slicerio, dcm_qa_ct and simind_study")
