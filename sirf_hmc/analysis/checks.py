@@ -39,7 +39,7 @@ def model_checks(ensemble: Ensemble) -> Checks:
         check, mask = predictive_check(ensemble, draws=draws), object_mask(ensemble)
         visible = data_visible(ensemble, mask, draws=draws, probes=FEWEST)
         return {
-            **{f"predictive {name}": getattr(check, name) for name in Predictive._fields[1:-1]},
+            **{f"predictive {name}": getattr(check, name) for name in Predictive._fields[1:-2]},
             **{f"visible {name}": getattr(visible, name) for name in DataVisible._fields[:-1]},
             "residual": residual_backprojection(ensemble).image,
             "chi2_map": backprojected_chi2(ensemble),

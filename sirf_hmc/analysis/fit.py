@@ -34,6 +34,7 @@ class Predictive(NamedTuple):
     chi2_sd: float
     view_axis: int
     flag: str
+    measured: Array | None = None
 
     @property
     def predictive_sd(self) -> Array:

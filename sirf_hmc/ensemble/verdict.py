@@ -17,6 +17,11 @@ DIVERGENCE_SHARE = 0.005
 SWAP_RATE = 0.1
 EXCESS = 0.02
 LONGER = "Sample for longer: resume the run with more draws= or with target_ess=."
+EXACT = "Use boundary='smooth'."
+THAW = "A hard boundary freezes on large images: use boundary='smooth', without a preset."
+WARMER = "Run again with a longer warmup=."
+GENTLER = "Run again with a smaller step, as from target_accept=0.95."
+REMEDIES = (LONGER, EXACT, THAW, WARMER, GENTLER)
 
 
 class Verdict(NamedTuple):
@@ -29,9 +34,25 @@ class Verdict(NamedTuple):
     def __bool__(self) -> bool:
         return self.converged
 
+    @property
+    def failures(self) -> tuple[str, ...]:
+        """What went wrong, without the remedies."""
+        return tuple(_split(reason)[0] for reason in self.reasons)
+
+    @property
+    def remedies(self) -> tuple[str, ...]:
+        """What to do about it, each once."""
+        return tuple(dict.fromkeys(remedy for reason in self.reasons if (remedy := _split(reason)[1])))
+
     def __str__(self) -> str:
         head = "Converged." if self.converged else "NOT CONVERGED: do not use these intervals."
-        return "\n".join([head, *(f"  - {line}" for line in self.reasons), *(f"Note: {w}" for w in self.warnings)])
+        failures, notes = (f"  - {line}" for line in self.failures), (f"Note: {line}" for line in self.warnings)
+        return "\n".join([head, *failures, *self.remedies, *notes])
+
+
+def _split(reason: str) -> tuple[str, str]:
+    remedy = next((remedy for remedy in REMEDIES if reason.endswith(remedy)), "")
+    return reason.removesuffix(remedy).strip(), remedy
 
 
 class Evidence(NamedTuple):
@@ -74,14 +95,14 @@ def _reasons(evidence: Evidence) -> Iterator[str]:
     if not evidence.exact:
         yield (
             f"The '{settings['boundary']}' boundary is inexact: these draws do not follow the posterior, however "
-            "long the run. Use boundary='smooth'."
+            f"long the run. {EXACT}"
         )
     if stats["virial"].shape[1] < 8:
         yield f"There are only {stats['virial'].shape[1]} draws in each chain, too few to judge. {LONGER}"
         return
     least = min(estimate.ess for estimate in evidence.regions.values())
     frozen = settings["boundary"] != "smooth" and least < ESS / 4
-    remedy = "A hard boundary freezes on large images: use boundary='smooth', without a preset." if frozen else LONGER
+    remedy = THAW if frozen else LONGER
     yield from unmixed(evidence.regions, remedy)
 
     slow = sum(voxel.r_hat > VOXEL_R_HAT for voxel in evidence.voxels)
@@ -92,13 +113,13 @@ def _reasons(evidence: Evidence) -> Iterator[str]:
     # The error of a series that does not mix is unknown, and must not excuse it.
     error = virial.mcse if virial.ess >= 20 else 0
     if not abs(virial.mean - 1) <= max(VIRIAL_SLACK, VIRIAL_ERRORS * error):
-        advice = remedy if frozen else "Run again with a longer warmup=."
+        advice = remedy if frozen else WARMER
         yield f"The virial is {virial.mean:.3f}, not 1: the chains have not reached equilibrium. {advice}"
 
     if stats["diverging"].mean() > DIVERGENCE_SHARE:
         yield (
             f"{stats['diverging'].sum():.0f} of {stats['diverging'].size} trajectories diverged, so part of the "
-            "posterior may be missed. Run again with a higher target_accept=, such as 0.95."
+            f"posterior may be missed. {GENTLER}"
         )
 
 

@@ -1,0 +1,100 @@
+"""Find the bins of a scan that hold no measurement: padding, dead edges and patches, and empty views.
+
+Empty air is a measurement, so darkness alone proves nothing. What marks a dead bin is a rise beside it that stays
+in one place on the detector, and is sharper or wider than a body can make. Leaving out a good bin only costs
+information, while keeping a dead one biases the image.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from sirf_hmc.geometry import Array, Scan
+
+BRIGHT = 30  # counts, summed over the views; a zero beside these is no accident
+DARK = 0.05  # of the level inside an edge
+EDGE_WIDTH = 18.0  # mm in which a camera's response rises from dark to nearly full
+EDGE_MARGIN = 8.0  # mm inside the half-way point, where the response is still low or packed
+LIT = 0.9  # the share of the detector's width that has counts just inside its edge
+AIR = 0.25  # of the highest column
+# The least that the first live line holds of the third. A body's own outline rises more slowly: as the area of a
+# cap along the rows, and as an attenuated chord along the columns.
+ROW_STEP, COLUMN_STEP = 0.4, 0.8
+
+
+def measured_bins(scan: Scan) -> Array:
+    """False in each bin that the counts show to be dead. Heads are also judged apart, as their edges may differ."""
+    counts = np.where(np.isfinite(scan.counts), np.maximum(scan.counts, 0), 0)
+    sizes = scan.geometry.row_size, scan.geometry.bin_size
+    measured = np.ones(counts.shape, bool)
+    totals = counts.sum(axis=(1, 2), dtype=float)
+    if np.median(totals) >= 10 * BRIGHT:
+        measured[totals == 0] = False
+    measured &= _live_pixels(counts.sum(axis=0, dtype=float), *sizes)
+    heads = np.array(scan.heads)
+    # Over a few views, a body's outline stays in one place too.
+    for views in (heads == head for head in set(scan.heads)):
+        if 8 <= views.sum() < heads.size:
+            measured[views] &= _live_pixels(counts[views].sum(axis=0, dtype=float), *sizes)
+    return measured
+
+
+def _live_pixels(total: Array, row_size: float, bin_size: float) -> Array:
+    # Padding at the sides must not count as unlit detector when the rows are judged.
+    narrow = _dead_lines(total.T, bin_size, COLUMN_STEP, beside_air=True)
+    wide = slice(narrow[0], total.shape[1] - narrow[1])
+    top, bottom = _dead_lines(total[:, wide], row_size, ROW_STEP)
+    rows = slice(top, len(total) - bottom)
+    left, right = _dead_lines(total[rows].T, bin_size, COLUMN_STEP, beside_air=True)
+    box = rows, slice(left, total.shape[1] - right)
+    live = np.zeros(total.shape, bool)
+    live[box] = ~_dead_patches(total[box])
+    return live if live.any() else ~live
+
+
+def _dead_lines(total: Array, size: float, step: float, beside_air: bool = False) -> tuple[int, int]:
+    """How many lines of `total` are dead at its start and at its end."""
+    total = total[:, total.any(axis=0)] if beside_air else total
+    first, last = (
+        max(_padding(side.sum(axis=1), step), _soft_edge(side, size, beside_air)) for side in (total, total[::-1])
+    )
+    return (first, last) if first + last < len(total) else (0, 0)
+
+
+def _padding(profile: Array, step: float) -> int:
+    """Zeros, and then the full level at once."""
+    first = int(np.argmax(profile > 0))
+    return first if first + 2 < profile.size and profile[first] >= max(BRIGHT, step * profile[first + 2]) else 0
+
+
+def _soft_edge(total: Array, size: float, beside_air: bool) -> int:
+    """The crystal's edge: a quick rise to a plateau, in air as well as behind the body."""
+    profile, width = total.sum(axis=1), math.ceil(EDGE_WIDTH / size)
+    for dark in range(len(total) // 2 - 2 * width):
+        inside = slice(dark + width + 1, dark + 2 * width + 1)
+        level = profile[inside].mean()
+        if level < 10 * BRIGHT or profile[: dark + 1].max() > DARK * level:
+            continue
+        flat = profile[dark + width] >= 0.7 * level and profile[inside].max() <= 1.3 * profile[inside].min()
+        lit = total[inside].any(axis=0).mean() >= LIT
+        if flat and lit and (not beside_air or level < AIR * profile.max()):
+            above = dark + int(np.argmax(profile[dark:] >= level / 2))
+            half = above - (profile[above] - level / 2) / (profile[above] - profile[above - 1])
+            return math.ceil(half + EDGE_MARGIN / size)
+    return 0
+
+
+def _dead_patches(total: Array) -> Array:
+    """Pixels with no count in any view, ringed by full ones: cut corners, dead tubes and dead pixels."""
+    dead = np.zeros(total.shape, bool)
+    patches, _ = ndimage.label(total == 0)
+    for number, found in enumerate(ndimage.find_objects(patches), 1):
+        box = tuple(slice(max(side.start - 3, 0), side.stop + 3) for side in found)
+        if total[box].max() < BRIGHT:
+            continue
+        distance = ndimage.distance_transform_cdt(patches[box] != number, "taxicab")
+        first, third = (total[box][distance == ring] for ring in (1, 3))
+        if third.size and np.median(first) >= max(BRIGHT, COLUMN_STEP * np.median(third)):
+            dead[box] |= distance == 0
+    return dead
