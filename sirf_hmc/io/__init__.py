@@ -3,6 +3,7 @@
 from sirf_hmc.io.attenuation import attenuation_on, check_covers
 from sirf_hmc.io.background import read_background
 from sirf_hmc.io.description import describe
+from sirf_hmc.io.formats import register_format
 from sirf_hmc.io.reading import input_files, read_image, read_scan
 from sirf_hmc.io.resample import labels_on, values_on
 from sirf_hmc.io.writing import check_writable, write_image, write_scan
@@ -17,6 +18,7 @@ __all__ = [
     "read_background",
     "read_image",
     "read_scan",
+    "register_format",
     "values_on",
     "write_image",
     "write_scan",

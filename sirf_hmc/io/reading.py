@@ -5,17 +5,11 @@ from pathlib import Path
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Image, Scan
-from sirf_hmc.io import nifti
 from sirf_hmc.io.acquisition import Acquisition, Numbers, ScanOptions, assemble
-from sirf_hmc.io.dicom import file as dicom_file
-from sirf_hmc.io.dicom import image as dicom_image
-from sirf_hmc.io.dicom import scan as dicom_scan
-from sirf_hmc.io.files import PathLike, about, first_bytes
-from sirf_hmc.io.interfile import image as interfile_image
-from sirf_hmc.io.interfile import scan as interfile_scan
-from sirf_hmc.io.interfile import simind
-from sirf_hmc.io.interfile.data import data_path
-from sirf_hmc.io.interfile.header import Header, looks_like_interfile
+from sirf_hmc.io.files import PathLike, about
+from sirf_hmc.io.formats import Kind, format_of
+
+_HOLDINGS = {"scan": "SPECT projections", "image": "an already reconstructed image", "regions": "regions"}
 
 
 def read_scan(
@@ -45,52 +39,46 @@ def read_scan(
 
 
 def read_image(path: PathLike) -> Image:
-    """Read an image from Interfile, NIfTI, reconstructed DICOM NM, or a CT series (its folder or one file)."""
+    """Read an image from Interfile, NIfTI, NRRD or DICOM.
+
+    Args:
+        path: The file. For a DICOM series, one of its files, a folder above them, or a DICOMDIR.
+
+    Returns:
+        The values on their own grid, with notes on how they were read. A CT has the unit "HU".
+    """
     with about(path):
-        form, kind = identify(Path(path))
-        if kind != "image":
-            raise InputError("it holds SPECT projections, not an image")
-        if form == "Interfile":
-            return interfile_image.read_image(Header(Path(path)))
-        return nifti.read_image(Path(path)) if form == "NIfTI" else dicom_image.read_image(Path(path))
+        form = format_of(Path(path))
+        kind = form.kind(Path(path), "image")
+        if kind != "image" or form.image is None:
+            advice = "; give it as regions=, or to read_regions" if kind == "regions" else ""
+            raise InputError(f"it holds {_HOLDINGS[kind]}, not an image{advice}")
+        return form.image(Path(path))
 
 
-def input_files(path: PathLike) -> list[Path]:
-    """Every file that goes into the scan or image at `path`."""
+def input_files(path: PathLike, wanted: Kind | None = None) -> list[Path]:
+    """Every file that goes into what is read from `path`.
+
+    Args:
+        path: A file or a folder.
+        wanted: "scan", "image" or "regions": what to take from a folder that may hold several of these.
+
+    Returns:
+        The files, in a fixed order.
+    """
     with about(path):
-        path = Path(path)
-        form, kind = identify(path)
-        if form == "Interfile":
-            header = Header(path)
-            try:
-                orbit = simind.orbit_file(header) if simind.wrote(header) else None
-            except InputError:  # Then the scan can only have been read with a radius given.
-                orbit = None
-            return list(dict.fromkeys([path, data_path(header), *([orbit] if orbit else [])]))
-        return dicom_image.series_files(path) if (form, kind) == ("DICOM", "image") else [path]
+        return format_of(Path(path)).files_of(Path(path), wanted)
 
 
 def open_scan(path: Path, options: ScanOptions) -> Acquisition:
-    form, kind = identify(path)
-    if kind != "scan":
-        what = "a folder; give the file" if path.is_dir() else "an already reconstructed image; give the file"
-        raise InputError(f"it is {what} of tomographic projections")
-    if form == "Interfile":
-        return interfile_scan.open_scan(Header(path), options)
-    return dicom_scan.open_scan(path, options)
+    form = format_of(path)
+    kind = form.kind(path, "scan")
+    if kind != "scan" or form.scan is None:
+        raise InputError(f"it holds {_HOLDINGS[kind]}; give the file of tomographic projections")
+    return form.scan(path, options)
 
 
-def identify(path: Path) -> tuple[str, str]:
-    """The format, and whether it holds a "scan" or an "image"."""
-    if path.is_dir():
-        return "DICOM", "image"
-    start = first_bytes(path, 65536)
-    if not start:
-        raise InputError("the file is empty")
-    if dicom_file.looks_like_dicom(start):
-        return "DICOM", dicom_file.kind(path)
-    if nifti.looks_like_nifti(start):
-        return "NIfTI", "image"
-    if looks_like_interfile(start):
-        return "Interfile", Header(path).kind()
-    raise InputError("it is not DICOM, NIfTI or an Interfile header; for Interfile, give the header, not the data")
+def identify(path: Path, wanted: Kind | None = None) -> tuple[str, str]:
+    """The format, and whether it holds a "scan", an "image" or "regions". For a folder, `wanted` decides."""
+    form = format_of(path)
+    return form.name, form.kind(path, wanted)

@@ -1,0 +1,1 @@
+"""Regions as files hold them: named structures at their own resolution."""
