@@ -23,6 +23,7 @@ MODULES = {
 
 # For each module as it is named today: where its released names went, as "name", or "old name:new name".
 NAMES = {
+    "io.attenuation": {"io.hounsfield": "BONE CT_ENERGY ENERGIES WATER"},
     "geometry": {"collimators": "FWHM_PER_SIGMA checked_psf psf_from_collimator psf_from_fwhm"},
     "operators.spect": {"operators.spect.projector": "SPECTProjector"},
     "operators.sirf": {"operators.sirf.operator": "ADJOINT_LIMIT REPEAT_LIMIT SIRFOperator check_operator"},

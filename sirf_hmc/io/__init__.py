@@ -1,6 +1,6 @@
 """Interfile, DICOM and NIfTI, to and from scans and images."""
 
-from sirf_hmc.io.attenuation import attenuation_on, check_covers
+from sirf_hmc.io.attenuation import AttenuationMap, attenuation_map, attenuation_on, check_covers
 from sirf_hmc.io.background import read_background
 from sirf_hmc.io.description import describe
 from sirf_hmc.io.formats import register_format
@@ -9,6 +9,8 @@ from sirf_hmc.io.resample import labels_on, values_on
 from sirf_hmc.io.writing import check_writable, write_image, write_scan
 
 __all__ = [
+    "AttenuationMap",
+    "attenuation_map",
     "attenuation_on",
     "check_covers",
     "check_writable",

@@ -13,6 +13,7 @@ from nibabel.spatialimages import HeaderDataError
 from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import POSITIONS, Image, ImageGrid
 from sirf_hmc.io.files import first_bytes, one_line
+from sirf_hmc.io.hounsfield import recognised
 from sirf_hmc.io.limits import check_size
 from sirf_hmc.io.orientation import turned_to
 
@@ -60,7 +61,7 @@ def read_image(path: Path) -> Image:
             slope, intercept = header.get_slope_inter()
             image = Image(data if slope is None else data * slope + (intercept or 0.0), grid)
             marks = {_ORDER_MARK + position.encode(): position for position in POSITIONS}
-            return turned_to(image, marks.get(header["intent_name"].item(), "HFS"))
+            return recognised(turned_to(image, marks.get(header["intent_name"].item(), "HFS")))
     except InputError:
         raise
     except (

@@ -51,6 +51,33 @@ def labels_on(image: Image, grid: ImageGrid, frame: str = "") -> Array:
     return labels.astype(np.int64)
 
 
+def mask_on(mask: Image, grid: ImageGrid) -> Array:
+    """A boolean image's values at the voxel centres of `grid`; false outside it."""
+    index_map = np.linalg.solve(placed(mask.grid, grid).affine, grid.affine)
+    nearest = ndimage.affine_transform(mask.data, index_map, output_shape=grid.shape, order=0, mode="nearest")
+    return nearest & _inside(index_map, mask.shape, grid)
+
+
+def check_frame(own: str, frame: str, name: str) -> None:
+    """Refuse what lies in another DICOM frame of reference than `frame`. An empty frame matches any."""
+    if frame and own and frame != own:
+        raise InputError(
+            f"{name} has another DICOM frame of reference than the scan, so their coordinates may be unrelated; "
+            "register it to the scan, or give trust_frame=True if it is already aligned"
+        )
+
+
+def turning(source: ImageGrid, grid: ImageGrid, name: str) -> tuple[str, ...]:
+    """A caution if an image with no patient coordinates says that the patient lay otherwise than in the scan."""
+    position = placed(source, grid).position
+    if source.anchored or position == grid.position:
+        return ()
+    return (
+        f"{name} is labelled {position} but the scan's grid {grid.position}; "
+        "it was turned to match, so check that both are right",
+    )
+
+
 def uncovered_slices(image: Image, grid: ImageGrid) -> int:
     """How many slices of `grid` lie wholly outside the image."""
     index_map = np.linalg.solve(placed(image.grid, grid).affine, grid.affine)
@@ -73,18 +100,13 @@ def placed(source: ImageGrid, grid: ImageGrid) -> ImageGrid:
 
 def _aligned(image: Image, grid: ImageGrid, frame: str, name: str) -> tuple[Array, Array]:
     """The values with their axes in the order of `grid`, and the map from its indices to theirs."""
-    if frame and image.frame and frame != image.frame:
-        raise InputError(
-            f"{name} has another DICOM frame of reference than the scan, so their coordinates are unrelated; "
-            "register it to the scan, or convert it to NIfTI if it is already aligned"
-        )
+    check_frame(image.frame, frame, name)
     bad = np.count_nonzero(~np.isfinite(image.data))
     if bad:
         raise InputError(f"{name} has {bad} values that are not finite (NaN or infinity)")
     source = placed(image.grid, grid)
-    if not image.grid.anchored and source.position != grid.position:
-        message = "%s is labelled %s but the scan's grid %s; it was turned to match, so check that both are right"
-        log.warning(message, name, source.position, grid.position)
+    for caution in turning(image.grid, grid, name):
+        log.warning("%s", caution)
     turned = turned_to(replace(image, grid=source), grid.axes)
     index_map = np.linalg.solve(turned.grid.affine, grid.affine)
     if not _inside(index_map, turned.shape, grid).any():

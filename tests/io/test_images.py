@@ -83,7 +83,7 @@ def test_ct_refusals(tmp_path):
     with pytest.raises(InputError, match="no DICOM images"):
         read_image(tmp_path)
     with pytest.raises(InputError, match="missing"):
-        read_image(ct_series(tmp_path / "gap", units, [0, 2, 4, 8])[0])
+        read_image(ct_series(tmp_path / "gap", units, [0, 2, 4, 28])[0])
     with pytest.raises(InputError, match="one position"):
         read_image(ct_series(tmp_path / "twice", units, [0, 0, 2, 2])[0])
     first = ct_series(tmp_path, units, range(4))[0]

@@ -5,9 +5,14 @@ import numpy as np
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import POSITIONS, Array, Image, ImageGrid, Vector, vector
 from sirf_hmc.io.files import one_line
+from sirf_hmc.io.hounsfield import DENSITY
 from sirf_hmc.io.interfile.data import read_data
 from sirf_hmc.io.interfile.header import MIDDLE_KEY, Header
 from sirf_hmc.io.limits import check_size
+
+# SIMIND keeps in comments what version 3.3 has no key for.
+_UNITS_KEY = ";units of data (ECT)"
+_DENSITY_UNITS = ("g/dm3", "kg/m3", "mg/cm3", "g/cm3*1000")
 
 
 def default_offsets(shape: tuple[int, ...], spacing: Vector) -> Array:
@@ -28,7 +33,8 @@ def read_image(header: Header) -> Image:
     data = read_data(header, shape, notes)
     for note in notes:
         log.warning("%s: %s", one_line(header.path), note)
-    return Image(data, grid)
+    unit = DENSITY if header.word(_UNITS_KEY) in _DENSITY_UNITS else ""
+    return Image(data, grid, unit, notes=tuple(f"the Interfile image: {note}" for note in notes))
 
 
 def _check_layout(header: Header) -> None:
@@ -37,7 +43,7 @@ def _check_layout(header: Header) -> None:
             raise InputError(f"'matrix axis label [{axis}]' must be {label}: other axis orders are not supported")
     if header.word("slice orientation") not in ("", "transverse", "transaxial", "unknown"):
         raise InputError("the slices are not transverse; export transverse slices, or NIfTI or DICOM")
-    if "castor" in header.word(";units of data (ECT)"):
+    if "castor" in header.word(_UNITS_KEY):
         raise InputError("SIMIND wrote it in CASToR's layout, which is mirrored; write it as a plain mu map")
     volumes = (header.integer("number of time frames"), header.integer("matrix size", 4))
     if any(count and count > 1 for count in volumes):
@@ -56,6 +62,8 @@ def _spacing(header: Header) -> Vector:
     x, y, z = (header.number("scaling factor (mm/pixel)", axis) for axis in (1, 2, 3))
     if x is None or y is None:
         raise InputError("the voxel size is missing: the header needs 'scaling factor (mm/pixel) [1]' and '[2]'")
+    if z is None:
+        z = header.number(";scaling factor (mm/pixel)", 3)
     if z is None:
         pixels = header.number("centre-centre slice separation (pixels)") or header.number("slice thickness (pixels)")
         if pixels is None:
