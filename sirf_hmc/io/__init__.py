@@ -4,8 +4,9 @@ from sirf_hmc.io.attenuation import AttenuationMap, attenuation_map, attenuation
 from sirf_hmc.io.background import read_background
 from sirf_hmc.io.description import describe
 from sirf_hmc.io.formats import register_format
-from sirf_hmc.io.reading import input_files, read_image, read_scan
+from sirf_hmc.io.reading import input_files, read_image
 from sirf_hmc.io.resample import labels_on, values_on
+from sirf_hmc.io.scans import read_scan
 from sirf_hmc.io.writing import check_writable, write_image, write_scan
 
 __all__ = [

@@ -12,6 +12,7 @@ from sirf_hmc.io.limits import check_size
 from sirf_hmc.io.windows import choose_window, scatter_weights
 
 Numbers = float | Sequence[float]
+SAME_ANGLE = 0.05  # degrees
 
 
 @dataclass(frozen=True)
@@ -27,13 +28,18 @@ class ScanOptions:
     centre: Sequence[float] | None = None
     extent: float | None = None
     position: str | None = None
+    gates: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.gates not in (None, "sum"):
+            raise InputError(f"gates= must be 'sum', not {self.gates!r}")
 
 
 @dataclass(frozen=True)
 class Sweep:
     """One head's pass around the patient. None marks what the file leaves out.
 
-    `indices` count the steps from the start to each stored view.
+    `indices` count the steps from the start to each stored view, of the `planned` views. `head` counts from 0.
     """
 
     indices: Array
@@ -41,6 +47,8 @@ class Sweep:
     direction: str | None
     step: float | None
     radii: Sequence[float] | None
+    head: int = 0
+    planned: int | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,36 @@ class Acquisition:
     position: str = "HFS"
     notes: tuple[str, ...] = ()
     reference: DicomReference = DicomReference()
+
+
+def stated_angles(sweep: Sweep) -> Array | None:
+    """The views' angles by the file alone; None if it leaves them to the user."""
+    if sweep.start is None or not sweep.indices.any():
+        return None if sweep.start is None else np.full(1, sweep.start)
+    try:
+        sign = rotation_sign(sweep.direction or "")
+    except InputError:
+        return None
+    return sweep.start + sign * sweep.step * sweep.indices if sweep.step and 0 < sweep.step <= 360 else None
+
+
+def axis_point(middles: Array, across: Array) -> Vector:
+    """The point on the rotation axis, from frames' middles and the directions of their bins.
+
+    A frame may be placed at the detector's face, so only its position across the view and along the patient is
+    trusted. What that leaves open is settled by the mean.
+    """
+    mean = middles.mean(axis=0)
+    offsets = np.einsum("ij,ij->i", across, middles - mean)
+    return vector(np.round(mean + np.linalg.lstsq(across, offsets, rcond=0.1)[0], 6) + 0.0)
+
+
+def check_gates(count: int, options: ScanOptions, notes: list[str]) -> None:
+    """Gates are summed only on request, since the sum blurs what they were taken to resolve."""
+    if count > 1 and options.gates is None:
+        raise InputError(f"it is a gated study with {count} gates; give gates='sum' to use their sum")
+    if count > 1:
+        notes.append(f"the {count} gates were summed")
 
 
 def option_values(value: Any, option: str, counts: tuple[int, ...]) -> Array:
@@ -84,16 +122,40 @@ def assemble(acquisition: Acquisition, options: ScanOptions) -> Scan:
         role = ", the photopeak" if options.window is None else ""
         notes.append(f"using energy window {peak} of {len(windows)}{role}; window= chooses another")
     geometry = _geometry(acquisition, peak.number, options)
+    sweeps = acquisition.sweeps(peak.number)
+    for sweep in sweeps:
+        if sweep.indices.size < (sweep.planned or 0):
+            notes.append(f"head {sweep.head + 1} has {sweep.indices.size} of the rotation's {sweep.planned} views")
     background = None
     if options.scatter is not None:
         weights = scatter_weights(windows, peak, options.scatter)
-        if any(_geometry(acquisition, side.number, options).angles != geometry.angles for side in weights):
-            raise InputError("scatter= needs the scatter windows to have the same views as the photopeak")
-        background = np.sum([weight * acquisition.counts(side.number) for side, weight in weights.items()], axis=0)
+        background = np.sum([w * _side_counts(acquisition, side, geometry, options) for side, w in weights.items()], 0)
         terms = " + ".join(f"{weight:.4g} x window {side}" for side, weight in weights.items())
         notes.append(f"the {options.scatter.upper()} scatter estimate, {terms}, is modelled as background")
     counts = acquisition.counts(peak.number)
-    return Scan(counts, geometry, background, peak, windows, tuple(notes), acquisition.reference)
+    heads = np.repeat([sweep.head for sweep in sweeps], [sweep.indices.size for sweep in sweeps])
+    numbered = tuple(np.unique(heads, return_inverse=True)[1].tolist())
+    return Scan(counts, geometry, background, peak, windows, tuple(notes), acquisition.reference, heads=numbered)
+
+
+def matching_views(found: Sequence[float], wanted: Sequence[float]) -> list[int]:
+    """For each wanted angle in turn, the first unused view at it. The list ends at the first that has none."""
+    unused, order = np.array(found), []
+    for angle in wanted:
+        matches = np.flatnonzero(np.abs((unused - angle + 180) % 360 - 180) <= SAME_ANGLE)
+        if not matches.size:
+            break
+        order.append(int(matches[0]))
+        unused[matches[0]] = np.nan
+    return order
+
+
+def _side_counts(acquisition: Acquisition, side: EnergyWindow, peak: ScanGeometry, options: ScanOptions) -> Array:
+    angles = _geometry(acquisition, side.number, options).angles
+    order = matching_views(angles, peak.angles)
+    if not len(order) == len(angles) == len(peak.angles):
+        raise InputError("scatter= needs the scatter windows to have the same views as the photopeak")
+    return acquisition.counts(side.number)[order]
 
 
 def _geometry(acquisition: Acquisition, window: int, options: ScanOptions) -> ScanGeometry:
@@ -125,6 +187,8 @@ def _starts(sweeps: list[Sweep], options: ScanOptions) -> Array:
 
 
 def _turns(sweep: Sweep, options: ScanOptions) -> Array:
+    if not sweep.indices.any():
+        return np.zeros(1)
     direction, step = options.direction or sweep.direction, sweep.step
     if not direction:
         raise InputError("the direction of rotation is missing; give direction= CW or CCW")

@@ -6,18 +6,27 @@ import numpy as np
 
 from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import Array, Scan
-from sirf_hmc.io.files import PathLike, about
-from sirf_hmc.io.reading import read_scan
+from sirf_hmc.io.acquisition import ScanOptions, matching_views
+from sirf_hmc.io.files import about
+from sirf_hmc.io.scans import ScanFiles, name_of, stored_scan
 
-ANGLE_TOLERANCE = 0.05  # Degrees.
 
+def read_background(path: ScanFiles, scan: Scan, **options: Any) -> Array:
+    """Read a background as it was stored: nothing in it is smoothed or left out.
 
-def read_background(path: PathLike, scan: Scan, **options: Any) -> Array:
-    """The file's views in the order of `scan`. `options` are `read_scan`'s: pass the scan's own overrides."""
+    Args:
+        path: A file, a folder or a list of files.
+        scan: The scan that it belongs to.
+        **options: Those of `read_scan`: pass the scan's own overrides.
+
+    Returns:
+        Expected counts, with the views in the order of `scan`.
+    """
     wanted = scan.geometry
-    other = read_scan(path, **{**options, "radius": wanted.radii[0]})  # The orbit plays no part.
+    options = {key: value for key, value in options.items() if key not in ("bin_mask", "scatter_smoothing")}
+    other = stored_scan(path, ScanOptions(**{**options, "radius": wanted.radii[0]}))  # The orbit plays no part.
     found = other.geometry
-    with about(path):
+    with about(name_of(path)):
         if found.shape != wanted.shape:
             raise InputError(f"the background is {shape_text(found.shape)} but the scan {shape_text(wanted.shape)}")
         sizes = [(g.row_size, g.bin_size) for g in (found, wanted)]
@@ -27,11 +36,8 @@ def read_background(path: PathLike, scan: Scan, **options: Any) -> Array:
             )
         if found.position != wanted.position and "HFS" not in (found.position, wanted.position):
             raise InputError(f"the background's patient position is {found.position} but the scan's {wanted.position}")
-        unused, order = np.array(found.angles), []
-        for angle in wanted.angles:
-            matches = np.flatnonzero(np.abs((unused - angle + 180) % 360 - 180) <= ANGLE_TOLERANCE)
-            if not matches.size:
-                raise InputError(f"the background has no view at {angle:g} degrees, where the scan has one")
-            order.append(matches[0])
-            unused[matches[0]] = np.nan
+        order = matching_views(found.angles, wanted.angles)
+        if len(order) < len(wanted.angles):
+            angle = wanted.angles[len(order)]
+            raise InputError(f"the background has no view at {angle:g} degrees, where the scan has one")
     return other.counts[order]

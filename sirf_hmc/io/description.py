@@ -7,18 +7,29 @@ import numpy as np
 
 from sirf_hmc.geometry import Array, EnergyWindow
 from sirf_hmc.io.acquisition import ScanOptions, assemble
-from sirf_hmc.io.files import PathLike, about
-from sirf_hmc.io.reading import identify, open_scan, read_image
+from sirf_hmc.io.files import about
+from sirf_hmc.io.preparation import prepared
+from sirf_hmc.io.reading import identify, read_image
+from sirf_hmc.io.scans import ScanFiles, listed_files, name_of, open_scan
 from sirf_hmc.io.windows import photopeaks
 
 
-def describe(path: PathLike, **options: Any) -> dict[str, Any]:
-    """A JSON-safe account of a scan or an image. `options` are those of `read_scan`."""
-    with about(path):
-        form, kind = identify(Path(path))
-        if kind == "scan":
-            return {"kind": kind, "format": form, **_scan(Path(path), options)}
-    image = read_image(path)
+def describe(path: ScanFiles, **options: Any) -> dict[str, Any]:
+    """Give an account of a scan or an image.
+
+    Args:
+        path: A file, a folder, or a list of the files of one scan.
+        **options: Those of `read_scan`. Any of them makes a folder of several things stand for its scan.
+
+    Returns:
+        What was understood, in types that JSON can hold.
+    """
+    files = listed_files(path)
+    with about(files[0]):
+        form, kind = identify(files[0], "scan" if any(value is not None for value in options.values()) else None)
+    if kind == "scan" or len(files) > 1:
+        return {"kind": "scan", "format": form, **_scan(files, options)}
+    image = read_image(files[0])
     grid = image.grid
     return {
         "kind": kind,
@@ -34,23 +45,28 @@ def describe(path: PathLike, **options: Any) -> dict[str, Any]:
     }
 
 
-def _scan(path: Path, options: dict[str, Any]) -> dict[str, Any]:
-    acquisition = open_scan(path, ScanOptions(**options))
+def _scan(files: list[Path], options: dict[str, Any]) -> dict[str, Any]:
+    bin_mask, smoothing = options.pop("bin_mask", None), options.pop("scatter_smoothing", None)
+    acquisition = open_scan(files, ScanOptions(**options))
     peaks = photopeaks(acquisition.windows)
     undecided = options.get("window") is None and len(peaks) > 1
     if undecided:
         options = {**options, "window": peaks[0].number, "scatter": None}
-    scan = assemble(acquisition, ScanOptions(**options))
+        smoothing = None
+    with about(name_of(files)):
+        scan = assemble(acquisition, ScanOptions(**options))
+        scan = prepared(scan, bin_mask=bin_mask, scatter_smoothing=smoothing)
     geometry, notes = scan.geometry, list(scan.notes)
     if undecided:
-        notes = [*acquisition.notes, f"the photopeak is not clear: give window= (window {peaks[0]} is shown)"]
+        notes = [note for note in notes if not note.startswith("using energy window")]
+        notes += [f"the photopeak is not clear: give window= (window {peaks[0]} is shown)"]
     orbit = geometry.single_orbit()
     return {
         "shape": list(geometry.shape),
         "views": len(geometry.angles),
         "rows": geometry.rows,
         "bins": geometry.bins,
-        "heads": len(acquisition.sweeps(scan.window.number)),
+        "heads": len(set(scan.heads)),
         "pixel_size_mm": [geometry.row_size, geometry.bin_size],
         "start_angle": geometry.angles[orbit[0][0] if orbit else 0],
         "direction": orbit and ("CCW" if orbit[1] > 0 else "CW"),
@@ -63,6 +79,7 @@ def _scan(path: Path, options: dict[str, Any]) -> dict[str, Any]:
         "window": None if undecided else scan.window.number,
         "windows": [_window(w, w in peaks, acquisition.counts(w.number)) for w in scan.windows],
         "counts": _summary(scan.counts),
+        "bins_left_out": 0 if scan.measured is None else int(np.count_nonzero(~scan.measured)),
         "background": None if scan.background is None else _summary(scan.background),
         "notes": notes,
     }

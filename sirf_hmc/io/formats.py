@@ -12,7 +12,7 @@ from sirf_hmc.io.acquisition import Acquisition, ScanOptions
 from sirf_hmc.io.dicom import file as dicom_file
 from sirf_hmc.io.dicom import folder as dicom_folder
 from sirf_hmc.io.dicom import image as dicom_image
-from sirf_hmc.io.dicom import scan as dicom_scan
+from sirf_hmc.io.dicom import scan_files as dicom_scan
 from sirf_hmc.io.files import first_bytes
 from sirf_hmc.io.interfile import image as interfile_image
 from sirf_hmc.io.interfile import scan as interfile_scan
@@ -113,12 +113,12 @@ def format_of(path: Path) -> Format:
 def _dicom_holds(path: Path, wanted: Kind | None) -> str:
     if not dicom_folder.is_folder(path):
         return dicom_file.kind(path)
-    return wanted or "image"
+    return wanted or ("scan" if dicom_scan.holds_only_projections(path) else "image")
 
 
 def _dicom_files(path: Path, kind: str) -> list[Path]:
     if kind == "scan":
-        return [path]
+        return dicom_scan.scan_files(path)
     return dicom_image.series_files(path)
 
 

@@ -87,7 +87,7 @@ def test_windows_and_heads(tmp_path):
     levels = "energy window lower level[{0}] := {1}\nenergy window upper level[{0}] := {2}\n"
     extra = SECOND_HEAD + "radius := 150\n" + levels.format(1, 112, 126) + levels.format(2, 126, 154)
     path = interfile(tmp_path, {**TWO_HEADS, "number of energy windows": 2}, extra, frames(8).astype("<f4").tobytes())
-    scan = read_scan(path, scatter="dew")
+    scan = read_scan(path, scatter="dew", scatter_smoothing=0)
     np.testing.assert_array_equal(scan.counts, frames(8)[4:])
     np.testing.assert_allclose(scan.background, 0.5 * 28 / 14 * frames(8)[:4])
     assert (scan.geometry.angles, scan.window.energy) == (ANGLES, 140)

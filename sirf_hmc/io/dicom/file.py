@@ -14,6 +14,7 @@ from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 from pydicom.pixels import get_decoder
 from pydicom.uid import ExplicitVRBigEndian, ExplicitVRLittleEndian, ImplicitVRLittleEndian
+from pydicom.values import convert_SQ
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
@@ -24,7 +25,6 @@ _REFUSED = {
     "DYNAMIC": "a planar (dynamic) study",
     "WHOLE BODY": "a planar (whole-body) image",
     "GATED": "a planar gated study",
-    "GATED TOMO": "a gated study",
     "RECON GATED TOMO": "an already reconstructed gated study",
 }
 
@@ -69,12 +69,20 @@ def kind(path: Path) -> str:
         words = [str(word).upper() for word in listed(header.get("ImageType"))]
         for word in words[2:3]:
             if word in _REFUSED and header.get("Modality") == "NM":
-                raise InputError(f"it is {_REFUSED[word]}; only ungated tomographic data are supported")
+                raise InputError(f"it is {_REFUSED[word]}; only tomographic data are supported")
+        if holds_projections(header):
+            return "scan"
         if (number(header, "NumberOfTimeSlots") or 1) > 1:
-            raise InputError("it is a gated study; only ungated tomographic data are supported")
-        if "RECON TOMO" in words or "SliceVector" in header:
-            return "image"
-        return "scan" if "TOMO" in words or "AngularViewVector" in header else "image"
+            raise InputError("it is a gated image; export one gate, or their sum")
+        return "image"
+
+
+def holds_projections(header: Dataset) -> bool:
+    """The image type decides, since XMedCon numbers projections as slices."""
+    words = {str(word).upper() for word in listed(header.get("ImageType"))}
+    if "Rows" not in header or words & {"RECON TOMO", *_REFUSED}:
+        return False
+    return bool(words & {"TOMO", "GATED TOMO"}) or ("AngularViewVector" in header and "SliceVector" not in header)
 
 
 def listed(value: Any) -> list[Any]:
@@ -86,7 +94,7 @@ def listed(value: Any) -> list[Any]:
 def item(dataset: Dataset, sequence: str, index: int = 0) -> Dataset:
     """An item of a sequence; an empty one if it is not there."""
     items = listed(dataset.get(sequence))
-    return items[index] if index < len(items) else Dataset()
+    return items[index] if index < len(items) and isinstance(items[index], Dataset) else Dataset()
 
 
 def numbers(dataset: Dataset, keyword: str, count: int | None = None) -> list[float]:
@@ -104,15 +112,25 @@ def number(dataset: Dataset, keyword: str) -> float | None:
     return next(iter(numbers(dataset, keyword, 1)), None)
 
 
-def private_numbers(dataset: Dataset, tag: int, dtype: str) -> list[float]:
-    """A vendor's element. With implicit VR it comes as bytes: text, or binary of type `dtype`."""
+def private_item(dataset: Dataset, tag: int) -> Dataset:
+    """The first item of a vendor's sequence; an empty one if it is not there. With implicit VR it comes as bytes."""
     value = dataset[tag].value if tag in dataset else None
-    if not isinstance(value, bytes):
-        return [float(v) for v in listed(value)]
+    if isinstance(value, bytes) and value.startswith(b"\xfe\xff\x00\xe0"):
+        value = convert_SQ(value, is_implicit_VR=True, is_little_endian=True)
+    return next((found for found in listed(value) if isinstance(found, Dataset)), Dataset())
+
+
+def private_numbers(dataset: Dataset, tag: int, dtype: str) -> list[float]:
+    """A vendor's numbers; none if it has others. With implicit VR it comes as bytes: text, or binary of type `dtype`."""
+    value = dataset[tag].value if tag in dataset else None
     try:
-        return [float(word) for word in value.split(b"\\")]
-    except ValueError:
-        return [float(v) for v in np.frombuffer(value, dtype)]
+        values = [
+            float(word) for word in (value.strip(b"\0").split(b"\\") if isinstance(value, bytes) else listed(value))
+        ]
+    except (TypeError, ValueError):
+        whole = isinstance(value, bytes) and len(value) % np.dtype(dtype).itemsize == 0
+        values = np.frombuffer(value, dtype).tolist() if whole else []
+    return values if all(map(math.isfinite, values)) else []
 
 
 def orientation(dataset: Dataset) -> Array | None:

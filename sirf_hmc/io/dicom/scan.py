@@ -4,15 +4,16 @@ DICOM states angles about the patient, with our zero and sense. So however the p
 arrays are in the order of a head-first supine scan.
 """
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from pydicom.dataset import Dataset
 
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array, DicomReference, EnergyWindow
-from sirf_hmc.io.acquisition import Acquisition, ScanOptions, Sweep, given_pixel_size
-from sirf_hmc.io.dicom import placement as dicom_placement
+from sirf_hmc.geometry import Array, DicomReference, EnergyWindow, vector
+from sirf_hmc.io.acquisition import Acquisition, ScanOptions, Sweep, check_gates, given_pixel_size, stated_angles
+from sirf_hmc.io.dicom import flips, placement
 from sirf_hmc.io.dicom.file import (
     frames_shape,
     guarded,
@@ -20,11 +21,13 @@ from sirf_hmc.io.dicom.file import (
     listed,
     number,
     numbers,
+    private_item,
     private_numbers,
     read_header,
     rescale,
     stored_frames,
 )
+from sirf_hmc.io.dicom.frames import frame_index
 from sirf_hmc.io.limits import MAX_WINDOWS
 from sirf_hmc.io.windows import energy_window
 
@@ -37,7 +40,6 @@ _COLLIMATORS = {
     "ASTG": "astigmatic",
     "DIVG": "diverging",
 }
-_GE_SEQUENCE, _GE_OFFSETS = 0x00551022, 0x0013101E
 
 Pass = tuple[int, int]  # The indices of a rotation and of a head, from 0.
 
@@ -48,67 +50,61 @@ def open_scan(path: Path, options: ScanOptions) -> Acquisition:
     with guarded():
         header = read_header(path)
         count, rows, bins = frames_shape(header)
-        index = _frame_index(header, count)
-        passes = sorted({(int(rotation), int(head)) for _, rotation, head, _ in index})
+        stored, gates = frame_index(header, count)
+        passes = sorted({(int(rotation), int(head)) for _, rotation, head, _ in stored})
         notes = _check_supported(header, passes)
+        check_gates(gates, options, notes)
+        index, frames = _views(path, header, stored)
         starts = _starts(header, passes, notes)
+        move = placement.registration(header, notes)
         sweeps: dict[int, list[Sweep]] = {}
+        angles = np.full(len(index), np.nan)
         for window, rotation, head in np.unique(index[:, :3], axis=0).tolist():
-            views = np.sort(index[(index[:, :3] == (window, rotation, head)).all(axis=1), 3])
-            sweep = _sweep(header, (rotation, head), passes, views, starts[rotation, head], options, notes)
+            chosen = (index[:, :3] == (window, rotation, head)).all(axis=1)
+            start = starts[rotation, head]
+            start = start + move.turn if move and start is not None else start
+            sweep = _sweep(header, (rotation, head), passes, index[chosen, 3], start, options, notes)
             sweeps.setdefault(window + 1, []).append(sweep)
+            if (stated := stated_angles(sweep)) is not None:
+                angles[chosen] = stated
         if len(sweeps) > MAX_WINDOWS:
             raise InputError(f"{len(sweeps)} energy windows are past the limit of {MAX_WINDOWS}")
         first_starts = {head: starts[rotation, head] for rotation, head in reversed(passes)}
-        frames = stored_frames(path, header)
-        dicom_placement.turn_frames(header, frames, index[:, 2], first_starts, notes)
-        slope, intercept = rescale(header) or (1.0, 0.0)
-        frames *= slope
-        frames += intercept
+        flips.turn_frames(header, frames, index[:, 2], angles, first_starts, notes)
         spacing = given_pixel_size(options) or numbers(header, "PixelSpacing", 2)
         pixel_size = (spacing[0], spacing[1]) if spacing else None
-        centre = (0.0, 0.0, 0.0)
-        if pixel_size and options.centre is None:
-            centre = dicom_placement.scan_centre(header, sorted(first_starts), (rows, bins), pixel_size, notes)
+        centre = None
+        if pixel_size:
+            remarks = notes if options.centre is None else []
+            # With the centre given, the file's still tells bed positions apart, but a fault in it is no obstacle.
+            with suppress(*(() if options.centre is None else (InputError,))):
+                centre = placement.scan_centre(header, sorted(first_starts), (rows, bins), pixel_size, remarks)
+        if centre and move:
+            centre = vector(move.matrix[:3] @ (*centre, 1))
         frame, study = (str(header.get(key) or "") for key in ("FrameOfReferenceUID", "StudyInstanceUID"))
-        order = np.lexsort(index.T[::-1])
         return Acquisition(
             tuple(_window(header, window) for window in sweeps),
             rows,
             bins,
             sweeps=sweeps.__getitem__,
-            counts=lambda window: frames[order[index[order, 0] == window - 1]],
+            counts=lambda window: frames[index[:, 0] == window - 1],
             pixel_size=pixel_size,
-            centre=centre,
+            centre=centre or (0.0, 0.0, 0.0),
             notes=tuple(dict.fromkeys(notes)),
             reference=DicomReference(frame, study),
         )
 
 
-def _frame_index(header: Dataset, count: int) -> Array:
-    """The window, rotation, head and view of each frame, counted from 0."""
-    columns = []
-    for name in ("EnergyWindow", "Rotation", "Detector"):
-        values = numbers(header, f"{name}Vector", count)
-        if not values and (number(header, f"NumberOf{name}s") or 1) > 1:
-            raise InputError(f"there is no {name}Vector to tell the frames apart")
-        columns.append(values or [1] * count)
-    index = np.array([*columns, numbers(header, "AngularViewVector", count) or [1] * count], dtype=int).T - 1
-    if index.min() < 0:
-        raise InputError("the frame vectors must count from 1")
-    stated = bool(header.get("AngularViewVector"))
-    for key in np.unique(index[:, :3], axis=0):
-        frames = np.flatnonzero((index[:, :3] == key).all(axis=1))
-        views = index[frames, 3] if stated else np.arange(frames.size)
-        if np.unique(views).size < views.size:
-            raise InputError("several frames have the same window, head, rotation and view; is it gated or dynamic?")
-        planned = number(item(header, ROTATIONS, key[1]), "NumberOfFramesInRotation")
-        if views.min() and views.min() % views.size == 0 and np.ptp(views) == views.size - 1:
-            views = views - views.min()  # Numbered on from the head before.
-        if planned and views.max() >= planned:
-            raise InputError(f"a head has a view {views.max() + 1}, but NumberOfFramesInRotation is {planned:g}")
-        index[frames, 3] = views
-    return index
+def _views(path: Path, header: Dataset, stored: Array) -> tuple[Array, Array]:
+    """The sorted rows of the frame index, and the counts of each, summed over its gates."""
+    frames = stored_frames(path, header)
+    slope, intercept = rescale(header) or (1.0, 0.0)
+    order = np.lexsort(stored.T[::-1])
+    index, firsts = np.unique(stored[order], axis=0, return_index=True)
+    with np.errstate(all="ignore"):  # Non-finite values are refused where they are used.
+        frames *= slope
+        frames += intercept
+        return index, frames[order] if len(index) == len(stored) else np.add.reduceat(frames[order], firsts)
 
 
 def _check_supported(header: Dataset, passes: list[Pass]) -> list[str]:
@@ -147,7 +143,7 @@ def _starts(header: Dataset, passes: list[Pass], notes: list[str]) -> dict[Pass,
         elif head == leader:
             start = begins
         elif (lead := starts[rotation, leader]) is not None:
-            apart = dicom_placement.angle_between(item(header, DETECTORS, leader), item(header, DETECTORS, head))
+            apart = flips.angle_between(item(header, DETECTORS, leader), item(header, DETECTORS, head))
             listed_start = number(_rotation_of_head(header, head, passes), "StartAngle")
             if listed_start not in (None, begins):
                 start = listed_start
@@ -178,10 +174,8 @@ def _sweep(
     planned = int(number(rotation, "NumberOfFramesInRotation") or views.max() + 1)
     step = None if options.extent is not None else _step(rotation, planned)
     radii = [] if options.radius is not None else _radii(header, which, passes, planned, notes)
-    if views.size < planned:
-        notes.append(f"head {which[1] + 1} has {views.size} of the rotation's {planned} views")
     radii = radii[: views.max() + 1] if len(radii) == planned else radii
-    return Sweep(views, start, str(rotation.get("RotationDirection") or ""), step, radii)
+    return Sweep(views, start, str(rotation.get("RotationDirection") or ""), step, radii, which[1], planned)
 
 
 def _step(rotation: Dataset, views: int) -> float | None:
@@ -203,15 +197,16 @@ def _radii(header: Dataset, which: Pass, passes: list[Pass], views: int, notes: 
     # A single value may be only the mean of a list that is given in the other place.
     if any(own) and not (len(own) == 1 and len(set(shared)) > 1 and len(heads) == 1):
         return own
-    if shared and _GE_SEQUENCE in header and str(header.get("Manufacturer")).upper().startswith("GE"):
+    vendor = placement.maker(header)
+    if shared and vendor.radial_offsets and vendor.radial_offsets[0] in header:
         # One triple for each view of each head in turn; its last value is the radial offset.
-        private = header[_GE_SEQUENCE].value
-        triples = private_numbers(private[0], _GE_OFFSETS, "<f8") if private and not isinstance(private, bytes) else []
+        sequence, element = vendor.radial_offsets
+        triples = private_numbers(private_item(header, sequence), element, "<f8")
         if len(triples) == 3 * views * len(passes) and len(shared) in (1, views):
             offsets = np.reshape(triples, (-1, views, 3))[passes.index(which), :, 2]
-            notes.append("GE's private radial offsets were added to the radius; check it, or give radius=")
+            notes.append(f"{vendor.name}'s private offsets for each view were added to the radius")
             return list(np.add(shared, offsets))
-        notes.append("GE's private radial offsets could not be read; if the orbit was not circular, give radius=")
+        notes.append(f"{vendor.name}'s radial offsets could not be read; if the orbit was not circular, give radius=")
     return shared
 
 

@@ -105,7 +105,7 @@ def _sweeps(header: Header, views: list[int], heads: int, options: ScanOptions) 
         if from_simind and angle is not None:
             angle += 180
         step = extent.number() / count if extent else None
-        sweeps.append(Sweep(np.arange(count), angle, direction.text if direction else None, step, radii[i]))
+        sweeps.append(Sweep(np.arange(count), angle, direction.text if direction else None, step, radii[i], i % heads))
     return sweeps
 
 

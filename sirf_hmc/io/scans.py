@@ -1,0 +1,119 @@
+"""Read a scan from its file, its folder or a list of its files."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from tokenize import TokenError
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array, Scan
+from sirf_hmc.io.acquisition import Acquisition, Numbers, ScanOptions, assemble, matching_views
+from sirf_hmc.io.files import PathLike, about, first_bytes, one_line
+from sirf_hmc.io.formats import format_of
+from sirf_hmc.io.joining import joined
+from sirf_hmc.io.preparation import prepared
+from sirf_hmc.io.reading import HOLDINGS
+
+ScanFiles = PathLike | Sequence[PathLike]
+
+
+def read_scan(
+    path: ScanFiles,
+    *,
+    window: int | None = None,
+    scatter: str | None = None,
+    radius: Numbers | None = None,
+    start_angle: Numbers | None = None,
+    direction: str | None = None,
+    pixel_size: Numbers | None = None,
+    centre: Sequence[float] | None = None,
+    extent: float | None = None,
+    position: str | None = None,
+    gates: str | None = None,
+    bin_mask: ArrayLike | PathLike | None = None,
+    scatter_smoothing: float | None = None,
+) -> Scan:
+    """Read SPECT projections from Interfile or DICOM NM. The keywords from `radius` to `position` overrule the file.
+
+    Args:
+        path: A file; a DICOM folder or DICOMDIR with one scan in it; or a list with a file for each window, head,
+            view or gate.
+        window: The energy window, counted from 1. By default, the photopeak.
+        scatter: "dew" or "tew" puts an estimate from the neighbouring windows in `.background`.
+        radius: In mm: one value, or one for each head or view.
+        start_angle: In degrees: the first head's, or one for each head.
+        direction: "CW" or "CCW".
+        pixel_size: In mm: one value, or the row's and the bin's.
+        centre: The scan's middle in patient coordinates, in mm.
+        extent: The degrees swept by each head.
+        position: "HFS", "HFP", "FFS" or "FFP"; for Interfile only.
+        gates: "sum" adds up the gates of a gated study, which is otherwise refused.
+        bin_mask: Zero in bins to leave out, besides those found dead: an array, (view, row, bin) or (row, bin), or
+            a file of one (.npy, or projections). "none" keeps every bin.
+        scatter_smoothing: The σ in mm by which the scatter estimate is smoothed; 0 for none. By default it is
+            chosen from the counts.
+
+    Returns:
+        The scan. `.measured` marks its measured bins, `.heads` gives each view's head, and `.notes` say how it
+        was read.
+    """
+    options = ScanOptions(window, scatter, radius, start_angle, direction, pixel_size, centre, extent, position, gates)
+    scan = stored_scan(path, options)
+    if isinstance(bin_mask, os.PathLike) or (isinstance(bin_mask, str) and bin_mask != "none"):
+        bin_mask = _mask_file(Path(bin_mask), scan)
+    with about(name_of(path)):
+        return prepared(scan, bin_mask=bin_mask, scatter_smoothing=scatter_smoothing)
+
+
+def stored_scan(path: ScanFiles, options: ScanOptions) -> Scan:
+    """The scan as it was stored, with no bin left out and nothing smoothed."""
+    acquisition = open_scan(path, options)
+    with about(name_of(path)):
+        return assemble(acquisition, options)
+
+
+def open_scan(path: ScanFiles, options: ScanOptions) -> Acquisition:
+    parts = {}
+    for file in listed_files(path):
+        with about(file):
+            form = format_of(file)
+            kind = form.kind(file, "scan")
+            if kind != "scan" or form.scan is None:
+                raise InputError(f"it holds {HOLDINGS[kind]}; give the file of tomographic projections")
+            parts[str(file)] = form.scan(file, options)
+    whole = joined(parts, options)
+    # A DICOM file of one view is what some archives make of a scan. Interfile has no such habit.
+    if form.name == "DICOM" and all(sum(s.indices.size for s in whole.sweeps(w.number)) == 1 for w in whole.windows):
+        advice = "if each view has its own file, give their folder, or all of them"
+        raise InputError(f"{name_of(path)}: it holds one view alone; {advice}")
+    return whole
+
+
+def listed_files(path: ScanFiles) -> list[Path]:
+    files = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(file) for file in path]
+    if not files:
+        raise InputError("the list of the scan's files is empty")
+    return files
+
+
+def name_of(path: ScanFiles) -> str:
+    first, *others = listed_files(path)
+    return one_line(first) + f" and {len(others)} more" * bool(others)
+
+
+def _mask_file(path: Path, scan: Scan) -> Array:
+    """Projections are matched to the scan by angle, unless they are one view, which serves for all."""
+    with about(path):
+        if first_bytes(path, 6) == b"\x93NUMPY":
+            try:
+                return np.load(path, mmap_mode="r", allow_pickle=False)
+            except (ValueError, EOFError, SyntaxError, TokenError):
+                raise InputError("it is not a readable array of numbers") from None
+    mask = stored_scan(path, ScanOptions(radius=scan.geometry.radii[0], pixel_size=scan.geometry.bin_size))
+    order = matching_views(mask.geometry.angles, scan.geometry.angles)
+    if len(mask.counts) > 1 and len(order) < len(scan.counts):
+        raise InputError(f"{one_line(path)}: the bin mask has no view at {scan.geometry.angles[len(order)]:g} degrees")
+    return mask.counts if len(mask.counts) == 1 else mask.counts[order]
