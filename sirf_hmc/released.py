@@ -23,6 +23,9 @@ MODULES = {
 
 # For each module as it is named today: where its released names went, as "name", or "old name:new name".
 NAMES = {
+    "io.background": {"io.acquisition": "ANGLE_TOLERANCE:SAME_ANGLE"},
+    "io.dicom.placement": {"io.dicom.flips": "NOMINAL angle_between turn_frames"},
+    "io.reading": {"io.scans": "open_scan read_scan"},
     "io.attenuation": {"io.hounsfield": "BONE CT_ENERGY ENERGIES WATER"},
     "geometry": {"collimators": "FWHM_PER_SIGMA checked_psf psf_from_collimator psf_from_fwhm"},
     "operators.spect": {"operators.spect.projector": "SPECTProjector"},

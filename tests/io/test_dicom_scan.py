@@ -55,7 +55,7 @@ def test_rescale(read):
 
 
 def test_triple_window_scatter_is_background_and_not_subtracted(read):
-    scan = read(nm_scan(windows=((154, 158), (126, 154), (119, 126))), scatter="tew")
+    scan = read(nm_scan(windows=((154, 158), (126, 154), (119, 126))), scatter="tew", scatter_smoothing=0)
     upper, peak, lower = np.split(frames(12), 3)
     np.testing.assert_array_equal(scan.counts, peak)
     np.testing.assert_allclose(scan.background, (lower / 7 + upper / 4) * 28 / 2)
@@ -159,7 +159,7 @@ def test_centre_in_the_patient(read, starts, out):
     assert read(data, centre=(1, 2, 3)).geometry.centre == (1, 2, 3)
 
 
-@pytest.mark.parametrize(("maker", "corner"), [("SIEMENS NM", [-3, -28, 302.5]), ("GE MEDICAL", [5, 0, 302.5])])
+@pytest.mark.parametrize(("maker", "corner"), [("GE MEDICAL", [-3, -28, 302.5]), ("SIEMENS NM", [5, 0, 302.5])])
 def test_vendors_image_positions(read, maker, corner):
     data = nm_scan()
     data.Manufacturer, data.RotationInformationSequence[0].TableHeight = maker, 20
@@ -171,7 +171,7 @@ def test_vendors_image_positions(read, maker, corner):
     ("changes", "message"),
     [
         ({"ImageType": ["ORIGINAL", "PRIMARY", "STATIC", "EMISSION"]}, "planar"),
-        ({"ImageType": ["ORIGINAL", "PRIMARY", "GATED TOMO", "EMISSION"]}, "gated"),
+        ({"ImageType": ["ORIGINAL", "PRIMARY", "GATED", "EMISSION"]}, "planar gated"),
         ({"ImageType": ["DERIVED", "PRIMARY", "RECON TOMO", "EMISSION"]}, "already reconstructed"),
         ({"Rows": 60000, "Columns": 60000}, "past the limit"),
         ({"PixelData": bytes(100)}, "100 bytes.*120"),

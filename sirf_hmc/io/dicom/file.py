@@ -121,12 +121,11 @@ def private_item(dataset: Dataset, tag: int) -> Dataset:
 
 
 def private_numbers(dataset: Dataset, tag: int, dtype: str) -> list[float]:
-    """A vendor's numbers; none if it has others. With implicit VR it comes as bytes: text, or binary of type `dtype`."""
+    """A vendor's element, if it holds numbers. With implicit VR it comes as bytes: text, or binary of `dtype`."""
     value = dataset[tag].value if tag in dataset else None
+    words = value.rstrip(b"\0").split(b"\\") if isinstance(value, bytes) else listed(value)
     try:
-        values = [
-            float(word) for word in (value.strip(b"\0").split(b"\\") if isinstance(value, bytes) else listed(value))
-        ]
+        values = [float(word) for word in words]
     except (TypeError, ValueError):
         whole = isinstance(value, bytes) and len(value) % np.dtype(dtype).itemsize == 0
         values = np.frombuffer(value, dtype).tolist() if whole else []

@@ -30,7 +30,12 @@ def _angle(cosines: Array) -> float:
 
 
 def turn_frames(
-    header: Dataset, frames: Array, heads: Array, angles: Array, starts: dict[int, float | None], notes: list[str]
+    header: Dataset,
+    frames: Array,
+    heads: Array,
+    starts: dict[int, float | None],
+    notes: list[str],
+    angles: Array | None = None,
 ) -> None:
     """Flip frames in place so that rows run to the feet, and bins as the detector sees the patient.
 
@@ -52,7 +57,7 @@ def turn_frames(
     opposite = [head for head, cosine in agreement.items() if cosine < -ALIGNED]
     stock = all(np.allclose(cosines, NOMINAL, atol=1e-3) for cosines in known.values())
     mirrored = opposite if maker(header).true_orientation or not stock else []
-    if stock:
+    if stock and angles is not None:
         for head in opposite:
             likeness = _likeness(frames, angles, heads == head, ~np.isin(heads, opposite))
             if abs(likeness) > CLEAR:

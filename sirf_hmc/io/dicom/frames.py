@@ -8,14 +8,14 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.io.dicom.file import item, number, numbers
 
 LARGEST = 2**16 - 1  # The vectors are unsigned shorts.
+_PLACE = ("EnergyWindow", "Rotation", "Detector", "AngularView")
+_GATE = ("RRInterval", "TimeSlot")
 
 
 def frame_index(header: Dataset, count: int) -> tuple[Array, int]:
     """A row for each frame, with its window, rotation, head and view counted from 0; and the number of gates."""
-    index = np.array(
-        [_vector(header, name, count) for name in ("EnergyWindow", "Rotation", "Detector", "AngularView")]
-    ).T
-    slots = np.array([_vector(header, name, count) for name in ("RRInterval", "TimeSlot")]).T
+    index = np.column_stack([_vector(header, name, count) for name in _PLACE])
+    slots = np.column_stack([_vector(header, name, count) for name in _GATE])
     gates = np.unique(slots, axis=0, return_inverse=True)[1].ravel()
     stated = bool(numbers(header, "AngularViewVector"))
     keys = np.column_stack([index[:, :3], gates])

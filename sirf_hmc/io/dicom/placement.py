@@ -27,8 +27,8 @@ def maker(header: Dataset) -> Vendor:
 
 def scan_centre(
     header: Dataset, heads: list[int], shape: tuple[int, int], pixel_size: tuple[float, float], notes: list[str]
-) -> Vector | None:
-    """The point where the rotation axis meets the middle row; None if the file does not say."""
+) -> Vector:
+    """The point where the rotation axis meets the middle row; the origin if the file does not say."""
     half_height, half_width = (np.array(shape) - 1) / 2 * pixel_size
     vendor, middles, across = maker(header), [], []
     height = number(item(header, "RotationInformationSequence"), "TableHeight")
@@ -55,7 +55,7 @@ def scan_centre(
                 )
     if not middles:
         notes.append("the scan has no position in the patient; to align a CT or NIfTI image with it, give centre=")
-        return None
+        return 0.0, 0.0, 0.0
     return axis_point(np.array(middles), np.array(across))
 
 

@@ -70,16 +70,16 @@ def open_scan(path: Path, options: ScanOptions) -> Acquisition:
         if len(sweeps) > MAX_WINDOWS:
             raise InputError(f"{len(sweeps)} energy windows are past the limit of {MAX_WINDOWS}")
         first_starts = {head: starts[rotation, head] for rotation, head in reversed(passes)}
-        flips.turn_frames(header, frames, index[:, 2], angles, first_starts, notes)
+        flips.turn_frames(header, frames, index[:, 2], first_starts, notes, angles)
         spacing = given_pixel_size(options) or numbers(header, "PixelSpacing", 2)
         pixel_size = (spacing[0], spacing[1]) if spacing else None
-        centre = None
+        centre = (0.0, 0.0, 0.0)
         if pixel_size:
             remarks = notes if options.centre is None else []
             # With the centre given, the file's still tells bed positions apart, but a fault in it is no obstacle.
             with suppress(*(() if options.centre is None else (InputError,))):
                 centre = placement.scan_centre(header, sorted(first_starts), (rows, bins), pixel_size, remarks)
-        if centre and move:
+        if move and any(centre):
             centre = vector(move.matrix[:3] @ (*centre, 1))
         frame, study = (str(header.get(key) or "") for key in ("FrameOfReferenceUID", "StudyInstanceUID"))
         return Acquisition(
@@ -89,7 +89,7 @@ def open_scan(path: Path, options: ScanOptions) -> Acquisition:
             sweeps=sweeps.__getitem__,
             counts=lambda window: frames[index[:, 0] == window - 1],
             pixel_size=pixel_size,
-            centre=centre or (0.0, 0.0, 0.0),
+            centre=centre,
             notes=tuple(dict.fromkeys(notes)),
             reference=DicomReference(frame, study),
         )
@@ -198,9 +198,9 @@ def _radii(header: Dataset, which: Pass, passes: list[Pass], views: int, notes: 
     if any(own) and not (len(own) == 1 and len(set(shared)) > 1 and len(heads) == 1):
         return own
     vendor = placement.maker(header)
-    if shared and vendor.radial_offsets and vendor.radial_offsets[0] in header:
+    sequence, element = vendor.radial_offsets or (0, 0)
+    if shared and sequence and sequence in header and header[sequence].value:  # It may be there, but empty.
         # One triple for each view of each head in turn; its last value is the radial offset.
-        sequence, element = vendor.radial_offsets
         triples = private_numbers(private_item(header, sequence), element, "<f8")
         if len(triples) == 3 * views * len(passes) and len(shared) in (1, views):
             offsets = np.reshape(triples, (-1, views, 3))[passes.index(which), :, 2]
