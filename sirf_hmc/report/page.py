@@ -2,17 +2,11 @@
 
 from __future__ import annotations
 
-import base64
-import io
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
-
-import jinja2
-import matplotlib
-from matplotlib.figure import Figure
 
 from sirf_hmc.analysis.added import Added
 from sirf_hmc.analysis.answer import CONDITIONAL
@@ -25,21 +19,16 @@ from sirf_hmc.analysis.sweeps import margin_sweep
 from sirf_hmc.analysis.table import Table, region_table
 from sirf_hmc.analysis.variance import CANNOT_RANK
 from sirf_hmc.ensemble.ensemble import Ensemble
-from sirf_hmc.errors import InputError, log, shape_text
+from sirf_hmc.errors import InputError, log
 from sirf_hmc.io.files import check_free, write_files
-from sirf_hmc.report import figures, text
+from sirf_hmc.report import figures, inputs, sections, text
+from sirf_hmc.report.markup import address, render, svg
 from sirf_hmc.report.planes import COLOURS, Display
 from sirf_hmc.report.tables import csv_bytes, write_tables, writing
 from sirf_hmc.report.viewer import viewer_data
 from sirf_hmc.workflow.folder import RunFolder
 
 MOST_PANELS, MOST_SWEEPS = 12, 3
-OPERATORS = {
-    "spect": "built-in SPECT projector",
-    "spectub": "SIRF's SPECTUB",
-    "matrix": "system matrix",
-    "objective": "SIRF objective function",
-}
 
 
 def write_report(
@@ -77,34 +66,39 @@ def _table(ensemble: Ensemble) -> tuple[Table, str]:
 def _page(ensemble: Ensemble, table: Table, trouble: str) -> bytes:
     answers = [row.answer for row in table.rows]
     headings, cells = text.columns(table)
-    display = Display(ensemble, table.regions)
+    display = cache(lambda: Display(ensemble, table.regions))
     parts: dict[str, Callable[[], dict[str, Any]]] = {
-        "images": lambda: _images(ensemble, display),
+        "images": lambda: _images(ensemble, display()),
         "spread": lambda: _spread(table),
         "margins": lambda: _margins(ensemble, table),
-        "fit": lambda: _fit(ensemble, display),
-        "mixing": lambda: {"figure": _svg(figures.convergence, ensemble, answers)},
+        "fit": lambda: _fit(ensemble, display()),
+        "mixing": lambda: {"figure": svg(figures.convergence, ensemble, answers)},
     }
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("sirf_hmc", "report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+    made = {name: _attempt(part) for name, part in parts.items()}
+    account = inputs.account(ensemble)
+    boxes = sections.verdict_boxes(
+        table.verdict,
+        table.flag,
+        cautions=[*account.cautions, *filter(None, [trouble])],
+        notes=account.notes,
+        fits=made["fit"].get("statements"),
+        doubtful=any(answer.flag for answer in answers),
     )
-    page = environment.get_template("report.html").render(
+    page = render(
+        "report.html",
         table=table,
         headings=headings,
         rows=list(zip(table.rows, cells, strict=True)),
         notes=text.cautions(table),
-        doubtful=[answer.name for answer in answers if answer.flag],
-        trouble=trouble,
+        boxes=boxes,
+        files=sections.files_section(account.notes),
+        parameters=sections.parameters_section(account.parameters, table.flag),
         conditional=CONDITIONAL,
         colours={name: COLOURS[number % len(COLOURS)] for number, name in enumerate(table.regions)},
-        csv=_address("text/csv", csv_bytes(table)),
+        csv=address("text/csv", csv_bytes(table)),
         summary=ensemble.summary(),
-        model=_model(ensemble),
-        **{name: _attempt(part) for name, part in parts.items()},
+        model=inputs.model_facts(ensemble),
+        **made,
     )
     return page.encode(errors="replace")
 
@@ -122,8 +116,13 @@ def _attempt(part: Callable[[], dict[str, Any]]) -> dict[str, Any]:
 
 def _images(ensemble: Ensemble, display: Display) -> dict[str, Any]:
     if not display.planes:
-        return {"viewer": None, "figure": _svg(figures.images, ensemble, None, display)}
-    return {"viewer": viewer_data(ensemble, display), "oriented": display.oriented, "in_mm": display.in_mm}
+        return {"viewer": None, "figure": svg(figures.images, ensemble, None, display)}
+    return {
+        "viewer": viewer_data(ensemble, display),
+        "oriented": display.oriented,
+        "in_mm": display.in_mm,
+        "dim_slices": display.dim_slices,
+    }
 
 
 def _spread(table: Table) -> dict[str, Any]:
@@ -132,7 +131,7 @@ def _spread(table: Table) -> dict[str, Any]:
     answers = [row.answer for row in rows[:MOST_PANELS]]
     means = [row.answer for row in table.rows if row.quantity.kind == "mean"][:MOST_PANELS]
     return {
-        "figure": answers and _svg(figures.region_histograms, answers),
+        "figure": answers and svg(figures.region_histograms, answers),
         "left_out": len(rows) - len(answers),
         "names": [answer.name for answer in means],
         "correlations": [[text.rounded(value, 0.1) for value in row] for row in correlations(means)] if means else [],
@@ -144,46 +143,18 @@ def _margins(ensemble: Ensemble, table: Table) -> dict[str, Any]:
     for name in table.cut[:MOST_SWEEPS]:
         with suppress(InputError):  # The support may end too soon to hold a margin.
             sweeps[name] = margin_sweep(ensemble, as_mask(table.regions[name], ensemble.image_shape))
-    return {"figure": sweeps and _svg(figures.sweeps, sweeps)}
+    return {"figure": sweeps and svg(figures.sweeps, sweeps)}
 
 
 def _fit(ensemble: Ensemble, display: Display) -> dict[str, Any]:
     checks = model_checks(ensemble)
+    by_name = inputs.predictives(checks)
+    statements = {name: fit_statement(ensemble, check) for name, check in by_name.items()}
     return {
-        "statement": fit_statement(ensemble, checks.predictive),
-        "residuals": _svg(figures.residuals, checks.predictive),
-        "maps": _svg(figures.model_maps, ensemble, checks, display),
+        "statements": statements,
+        "data_sets": sections.data_set_fits(by_name, statements),
+        "left_out": any(check.measured is not None and not check.measured.all() for check in by_name.values()),
+        "maps": svg(figures.model_maps, ensemble, checks, display),
         "visible": checks.data_visible,
         "cannot_rank": CANNOT_RANK,
     }
-
-
-def _model(ensemble: Ensemble) -> dict[str, str]:
-    recipe = ensemble.header["operator"]
-    lines = {
-        "operator": OPERATORS.get(recipe["kind"]) or recipe.get("class", recipe["kind"]),
-        "image": str(ensemble.grid or f"{shape_text(ensemble.image_shape)} voxels"),
-        "support": f"{ensemble.voxels} voxels",
-    }
-    if recipe["kind"] != "objective":
-        lines["counts"] = f"{ensemble.counts.sum():.7g} in {shape_text(ensemble.counts.shape)} bins"
-        lines["background"] = f"{ensemble.background.sum():.7g} counts"
-    if "psf" in recipe:
-        mu, psf = ensemble.store.constants("operator").get("mu"), recipe["psf"]
-        lines["attenuation"] = "none" if mu is None else f"up to {mu.max():.3g} /cm"
-        lines["PSF"] = "none" if psf is None else f"σ = {psf[0]:.4g} mm + {psf[1]:.4g} × distance"
-    return lines
-
-
-def _svg(draw: Callable[..., Figure], *arguments: Any) -> str:
-    """Text stays text, so the browser's fonts supply any letter that Matplotlib's lack."""
-    buffer = io.BytesIO()
-    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "report", "svg.image_inline": True, "text.usetex": False}
-    with matplotlib.rc_context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        draw(*arguments).savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return _address("image/svg+xml", buffer.getvalue())
-
-
-def _address(kind: str, content: bytes) -> str:
-    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
