@@ -26,6 +26,8 @@ NAMES = {
     "io.background": {"io.acquisition": "ANGLE_TOLERANCE:SAME_ANGLE"},
     "io.dicom.placement": {"io.dicom.flips": "NOMINAL angle_between turn_frames"},
     "io.reading": {"io.scans": "open_scan read_scan"},
+    "report.figures": {"report.panels": "WIDTH"},
+    "report.page": {"report.inputs": "OPERATORS"},
     "io.attenuation": {"io.hounsfield": "BONE CT_ENERGY ENERGIES WATER"},
     "geometry": {"collimators": "FWHM_PER_SIGMA checked_psf psf_from_collimator psf_from_fwhm"},
     "operators.spect": {"operators.spect.projector": "SPECTProjector"},

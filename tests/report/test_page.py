@@ -1,33 +1,24 @@
-import base64
-import html
 import re
-import shutil
 
 import matplotlib
 import numpy as np
 import pytest
 
 import sirf_hmc as hmc
+from sirf_hmc.analysis.fit import predictive_check
 from sirf_hmc.analysis.quality import block_test, histograms
 from sirf_hmc.analysis.spectrum import spectrum
 from sirf_hmc.analysis.sweeps import margin_sweep
 from sirf_hmc.cli import main
 from sirf_hmc.geometry import POSITIONS
 from sirf_hmc.model.measurement import Measurement, Source
-from sirf_hmc.report import figures
+from sirf_hmc.report import figures, inputs
 from sirf_hmc.report.planes import Display
 from tests.analysis import problems
 from tests.analysis.problems import COUNTS, DATA, HOT, SHAPE, SUPPORT, WARM, matrix
+from tests.report.reading import read, sections_of
 
 NAMES = ["<b>L&R</b>", "=1+1", r"$\bad{$", "</script><i>左"]
-
-
-def read(path):
-    """The page's text, and that of the figures in it."""
-    page = path.read_text()
-    assert "This part failed" not in page
-    drawn = [base64.b64decode(data).decode() for data in re.findall(r'src="data:image/svg\+xml;base64,([^"]*)', page)]
-    return html.unescape(page), [html.unescape(svg) for svg in drawn]
 
 
 @pytest.fixture(scope="module")
@@ -43,46 +34,47 @@ def report(good, tmp_path_factory):
 def test_the_page_is_in_order_and_names_no_path(report):
     page, drawn = read(report)
     sections = re.findall('<section id="(.*?)"', page)
-    assert sections == ["verdict", "regions", "images", "spread", "fit", "convergence", "settings"]
+    assert sections == ["verdict", "cautions", "regions", "images", "spread", "fit", "convergence", "settings"]
     assert all(f">{name}</text>" in drawn[0] for name in NAMES)
     assert "patient-name" not in page + "".join(drawn)
     assert "wholly outside the support" in page
 
 
-def test_in_a_browser_offline(report):
-    api = pytest.importorskip("playwright.sync_api")
-    with api.sync_playwright() as playwright:
-        found = map(shutil.which, ("chromium", "chromium-browser", playwright.chromium.executable_path))
-        if not (chromium := next(filter(None, found), None)):
-            pytest.skip("no Chromium was found; install it, or run 'playwright install chromium'")
-        page, events = playwright.chromium.launch(executable_path=chromium).new_page(offline=True), []
-        page.on("pageerror", lambda error: events.append(error))
-        page.on("console", lambda message: message.type == "error" and events.append(message.text))
-        page.on("request", lambda request: request.url.startswith(("data:", "blob:")) or events.append(request.url))
-        page.goto(report.as_uri())
-        readout = page.locator("#viewer output")
-        api.expect(readout).to_contain_text("mm")
-        assert page.locator("#regions tbody th").all_text_contents()[3:] == NAMES
-        assert page.locator("#viewer button").all_text_contents()[3:] == NAMES
-        assert page.locator("table b, button b, button i").count() == 0
-        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        assert page.locator("canvas").count() == 9
+def test_the_run_s_own_account_reaches_the_page(good, tmp_path, monkeypatch):
+    stray = ("stray counts", "counts a bin", 0.25, 0.01, 0.23, 0.27, 500, 1.001)
+    monkeypatch.setattr(inputs, "account", lambda _: inputs.Account(["a note"], ["a caution"], [stray]))
+    monkeypatch.setattr(inputs, "predictives", lambda _: dict.fromkeys(["bed 1", "bed 2"], predictive_check(good)))
+    page, _ = read(hmc.write_report(good, tmp_path / "page.html"))
+    parts = sections_of(page)
+    for words, name in {"a note": "files", "a caution": "cautions", "0.250 ± 0.010": "parameters"}.items():
+        assert [key for key, text in parts.items() if words in text] == [name]
+    assert re.findall("<h3>(.*?)</h3>", parts["fit"]) == ["bed 1", "bed 2", "In the image"]
 
-        # The hot box is on the patient's left and front: the right and top of a transaxial slice.
-        canvas, mean = page.locator("canvas").first, hmc.Ensemble(report.parent).mean()
-        size = canvas.bounding_box()
-        canvas.click(position={"x": size["width"] * 4.5 / 6, "y": size["height"] * 1.5 / 6})
-        page.locator("#viewer .grid input").first.fill("1")
-        place, value = re.fullmatch(r"(.*) mm: about (.*) ± .*", readout.text_content()).groups()
-        assert (place, float(value)) == ("X 6, Y -6, Z -2.5", pytest.approx(mean[1, 1, 4], rel=0.06))
-        script = "(c, [x, y]) => [...c.getContext('2d').getImageData(c.width * x / 6, c.height * y / 6, 1, 1).data]"
-        hot, cold, outside = (canvas.evaluate(script, at)[:3] for at in ([4.5, 1.5], [1.5, 1.5], [0.5, 0.5]))
-        assert sum(hot) > sum(cold) + 100
-        assert outside == [58, 63, 71]
-        outlined = canvas.evaluate(script, [5, 1.5])
-        page.get_by_label("Outlines").uncheck()
-        assert canvas.evaluate(script, [5, 1.5]) != outlined
-        assert events == [report.as_uri()]
+
+def test_in_a_browser_offline(report, browse):
+    page = browse(report)
+    readout = page.locator("#viewer output")
+    assert page.locator("#regions tbody th").all_text_contents()[3:] == NAMES
+    assert page.locator("#viewer button").all_text_contents()[3:] == NAMES
+    assert page.locator("table b, button b, button i").count() == 0
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+    assert page.locator("canvas").count() == 12
+
+    # The hot box is on the patient's left and front: the right and top of a transaxial slice.
+    page.get_by_label("Smoothing").fill("0")
+    canvas, mean = page.locator("canvas").first, hmc.Ensemble(report.parent).mean()
+    size = canvas.bounding_box()
+    canvas.click(position={"x": size["width"] * 4.5 / 6, "y": size["height"] * 1.5 / 6})
+    page.locator("#viewer .grid input").first.fill("1")
+    place, value = re.fullmatch(r"(.*) mm: about (.*) ± .*", readout.text_content()).groups()
+    assert (place, float(value)) == ("X 6, Y -6, Z -2.5", pytest.approx(mean[1, 1, 4], rel=0.06))
+    script = "(c, [x, y]) => [...c.getContext('2d').getImageData(c.width * x / 6, c.height * y / 6, 1, 1).data]"
+    hot, cold, outside = (canvas.evaluate(script, at)[:3] for at in ([4.5, 1.5], [1.5, 1.5], [0.5, 0.5]))
+    assert sum(hot) > sum(cold) + 100
+    assert outside == [58, 63, 71]
+    outlined = canvas.evaluate(script, [5, 1.5])
+    page.get_by_label("Outlines").uncheck()
+    assert canvas.evaluate(script, [5, 1.5]) != outlined
 
 
 @pytest.mark.parametrize("position", ["HFP", "FFS"])
@@ -150,7 +142,8 @@ def test_a_run_keeps_its_checks_and_score_when_its_operator_is_gone(good, tmp_pa
     class Own(hmc.MatrixOperator):
         pass
 
-    monkeypatch.setattr("sirf_hmc.report.page._svg", lambda *_: "")  # drawing is slow, and not the point here
+    for module in ("page", "sections"):  # Drawing is slow, and not the point here.
+        monkeypatch.setattr(f"sirf_hmc.report.{module}.svg", lambda *_: "")
 
     ensemble = problems.run(tmp_path, operator=Own(matrix(), SHAPE, DATA), regions=None)
     with pytest.raises(hmc.InputError, match="pass it as operator="):
