@@ -10,6 +10,7 @@ from sirf_hmc.geometry import Array
 AIR = 0.05  # 1/cm: above lung, and below fat at 511 keV
 # Attenuation as a multiple of soft tissue's, and its grey: air, lung, fat, muscle, bone.
 WINDOW = (0.0, 0.3, 0.85, 1.08, 1.45), (0, 55, 110, 165, 255)
+SKIN = 75  # the grey, between lung's and fat's, at which the body's edge is drawn
 NEIGHBOURS = 6  # slices
 DIM = 0.6
 DARK = 0.1

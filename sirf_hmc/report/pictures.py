@@ -17,6 +17,7 @@ from sirf_hmc.analysis.checks import Checks, model_checks, object_mask
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.report.body import SKIN
 from sirf_hmc.report.panels import BLUE, label, new_panels
 from sirf_hmc.report.planes import COLOURS, FUSION, Display, Layer, Plane, posterior_layers
 
@@ -73,6 +74,8 @@ def images(
             shown = _picture(axes, display, plane, layer, values, top)
             if display.anatomy is not None and layer.fused:
                 _blend(axes, display.anatomy.take(at, plane.axis), 1 - fusion)
+            elif display.anatomy is not None:
+                _edges(axes, display.anatomy.take(at, plane.axis))
             _annotate(axes, display, plane, [mask.take(at, plane.axis) for mask in masks])
             label(axes, (f"{layer.name}, {plane.name.lower()}" if solid else layer.name) + remark)
         figure.colorbar(shown, ax=axes, shrink=0.9, extend="both" if layer.signed else "max")
@@ -99,6 +102,11 @@ def _blend(axes: Axes, grey: Array, share: float) -> None:
     axes.imshow(grey, "gray", vmin=0, vmax=255, aspect=aspect, interpolation="none", origin="upper", alpha=share)
 
 
+def _edges(axes: Axes, grey: Array) -> None:
+    if grey.min() < SKIN < grey.max():
+        axes.contour(grey, [SKIN], colors="#9aa3af", linewidths=0.8)
+
+
 def _annotate(axes: Axes, display: Display, plane: Plane, masks: list[Array]) -> None:
     axes.set(xticks=[], yticks=[], facecolor="#3a3f47" if display.anatomy is None else "black", autoscale_on=False)
     for number, mask in enumerate(masks):
@@ -116,9 +124,10 @@ def _annotate(axes: Axes, display: Display, plane: Plane, masks: list[Array]) ->
 def model_maps(ensemble: Ensemble, checks: Checks | None = None, display: Display | None = None) -> Figure:
     """The residual back-projection, the back-projected χ² and the data-visible sd."""
     checks, inside = checks or model_checks(ensemble), object_mask(ensemble)
+    # Blended with the map, a bone would look like a misfit.
     layers = [
-        Layer("Weighted residual", checks.residual, "RdBu_r", signed=True, scaled_on=inside),
-        Layer("Back-projected χ²", checks.chi2_map, "magma", scaled_on=inside),
-        Layer("Data-visible sd", checks.data_visible.sd, "viridis", scaled_on=inside),
+        Layer("Weighted residual", checks.residual, "RdBu_r", signed=True, scaled_on=inside, fused=False),
+        Layer("Back-projected χ²", checks.chi2_map, "magma", scaled_on=inside, fused=False),
+        Layer("Data-visible sd", checks.data_visible.sd, "viridis", scaled_on=inside, fused=False),
     ]
-    return images(ensemble, layers, display, fusion=0.8)  # Their colours are read for their values.
+    return images(ensemble, layers, display)

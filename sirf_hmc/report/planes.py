@@ -146,7 +146,7 @@ class Layer(NamedTuple):
     signed: bool = False
     scaled_on: Array | None = None  # the mask that sets the colour bar, if not the support
     smoothed: bool = False  # only a mean may be: a smoothed sd is not the sd of the smoothed image
-    fused: bool = True  # whether it is blended with the attenuation map
+    fused: bool = True  # whether it is blended with the attenuation map, or only shows that map's edges
 
     def top(self, support: Array) -> float:
         """The top of the colour bar, for the whole image as it is."""

@@ -36,11 +36,11 @@ function paint(context, layer, rows, columns, voxel, grey) {
   context.drawImage(small, 0, 0, context.canvas.width, context.canvas.height);
 }
 
-function outline(region, plane, width, height) {
+function outline(holds, plane, width, height) {
   const [rows, columns] = [shape[plane.rows], shape[plane.columns]];
   const inside = (row, column) => {
     const index = flat(plane, row, column);
-    return row >= 0 && row < rows && column >= 0 && column < columns && bit(region.bits, index);
+    return row >= 0 && row < rows && column >= 0 && column < columns && holds(index);
   };
   const path = new Path2D();
   const edge = (row, column, down, across) => {
@@ -94,10 +94,12 @@ function draw() {
   for (const plane of planes) {
     const width = plane.canvases[0].width / shape[plane.columns];
     const height = plane.canvases[0].height / shape[plane.rows];
-    const paths = outlines.checked ? regions.map((region) => outline(region, plane, width, height)) : [];
+    const paths = outlines.checked ? regions.map((region) => outline((index) => bit(region.bits, index), plane, width, height)) : [];
+    const skin = anatomy && outlines.checked && outline((index) => anatomy[index] > data.skin, plane, width, height);
     layers.forEach((layer, number) => {
       const context = plane.canvases[number].getContext("2d");
       paint(context, layer, shape[plane.rows], shape[plane.columns], (row, column) => flat(plane, row, column), layer.fused && anatomy);
+      if (skin && !layer.fused) Object.assign(context, { strokeStyle: "#9aa3af", lineWidth: 2 }).stroke(skin);
       // A dark edge keeps an outline visible on a hot area.
       for (const path of paths) Object.assign(context, { strokeStyle: "#000a", lineWidth: 6, lineCap: "square" }).stroke(path);
       paths.forEach((path, index) => {
@@ -140,7 +142,7 @@ for (const region of regions) {
   add(bar, "button", { textContent: region.name, onclick: () => moveTo(region.centre) }).style.borderColor = region.colour;
 }
 const outlines = add(add(bar, "label", { textContent: "Outlines" }), "input", { type: "checkbox", checked: true, oninput: draw });
-outlines.parentNode.style.display = regions.length ? "" : "none";
+outlines.parentNode.style.display = regions.length || anatomy ? "" : "none";
 const controls = add(root, "div", { className: "bar" });
 const slider = (textContent, properties) =>
   add(add(controls, "label", { textContent }), "input", { type: "range", oninput: draw, ...properties });

@@ -11,6 +11,7 @@ import numpy as np
 
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.geometry import Array
+from sirf_hmc.report.body import SKIN
 from sirf_hmc.report.planes import COLOURS, FUSION, Display, Layer, posterior_layers
 
 
@@ -34,6 +35,7 @@ def viewer_data(ensemble: Ensemble, display: Display) -> dict[str, Any]:
         "planes": [plane._asdict() for plane in display.planes],
         "fwhm": display.fwhm,
         "fusion": FUSION,
+        "skin": SKIN,
         "support": _bits(display.support),
         "trusted": _bits(display.show(display.trusted)),
         "anatomy": None if display.anatomy is None else _packed(display.anatomy),

@@ -118,6 +118,8 @@ def test_the_figure_has_the_map_the_mips_and_the_outlines(scan):
     np.testing.assert_allclose(mean, shown[6], rtol=1e-5)
     assert set(display.index[6][grey == 255]) == set(np.arange(np.prod(SHAPE)).reshape(SHAPE)[BONE][6].ravel())
     assert len(panels["Mean, transaxial"].collections) == 1
+    skin, _ = panels["Sd, transaxial"].collections
+    assert np.ptp(skin.get_paths()[0].vertices, axis=0) == pytest.approx([20, 12], abs=0.2)
 
     smoothed = figures.images(scan, display=display).axes
     assert "10 mm FWHM, for display only" in smoothed[0].get_title()
