@@ -17,6 +17,7 @@ DARK = 0.05  # of the level inside an edge
 EDGE_WIDTH = 18.0  # mm in which a camera's response rises from dark to nearly full
 EDGE_MARGIN = 8.0  # mm inside the half-way point, where the response is still low or packed
 LIT = 0.9  # the share of the detector's width that has counts just inside its edge
+CRYSTAL = 380.0  # mm; a clinical camera is wider than this, and a round phantom is not
 AIR = 0.25  # of the highest column
 # The least that the first live line holds of the third. A body's own outline rises more slowly: as the area of a
 # cap along the rows, and as an attenuated chord along the columns.
@@ -47,6 +48,12 @@ def _live_pixels(total: Array, row_size: float, bin_size: float) -> Array:
     top, bottom = _dead_lines(total[:, wide], row_size, ROW_STEP)
     rows = slice(top, len(total) - bottom)
     left, right = _dead_lines(total[rows].T, bin_size, COLUMN_STEP, beside_air=True)
+    if any(_soft_edge(side, row_size, beside_air=False) for side in (total[:, wide], total[::-1, wide])):
+        # The frame shows a crystal's ends, so its sides are there too, and it is no narrower than it is long.
+        profile = total[rows].sum(axis=0)
+        sides = _crystal_side(profile, bin_size), _crystal_side(profile[::-1], bin_size)
+        if (profile.size - sum(sides)) * bin_size >= 0.9 * (rows.stop - rows.start) * row_size:
+            left, right = max(left, sides[0]), max(right, sides[1])
     box = rows, slice(left, total.shape[1] - right)
     live = np.zeros(total.shape, bool)
     live[box] = ~_dead_patches(total[box])
@@ -56,9 +63,11 @@ def _live_pixels(total: Array, row_size: float, bin_size: float) -> Array:
 def _dead_lines(total: Array, size: float, step: float, beside_air: bool = False) -> tuple[int, int]:
     """How many lines of `total` are dead at its start and at its end."""
     total = total[:, total.any(axis=0)] if beside_air else total
-    first, last = (
-        max(_padding(side.sum(axis=1), step), _soft_edge(side, size, beside_air)) for side in (total, total[::-1])
-    )
+    hard = [_padding(side.sum(axis=1), step) for side in (total, total[::-1])]
+    soft = [_soft_edge(side, size, beside_air) for side in (total, total[::-1])]
+    # A faint cylinder about a hot insert has an edge of the same shape.
+    wide_enough = not beside_air or (all(soft) and (len(total) - sum(soft)) * size >= CRYSTAL)
+    first, last = map(max, hard, soft) if wide_enough else hard
     return (first, last) if first + last < len(total) else (0, 0)
 
 
@@ -83,6 +92,22 @@ def _soft_edge(total: Array, size: float, beside_air: bool) -> int:
             half = above - (profile[above] - level / 2) / (profile[above] - profile[above - 1])
             return math.ceil(half + EDGE_MARGIN / size)
     return 0
+
+
+def _crystal_side(profile: Array, size: float) -> int:
+    """The columns in a known crystal's edge. Inside it the counts go on rising toward the body, but slowly."""
+    width = math.ceil(EDGE_WIDTH / size)
+    near = math.ceil(width / 3)
+    levels = np.array([profile[i + near : i + width + 1].mean() for i in range(profile.size // 2 - width)])
+    shares = profile[: levels.size] / np.maximum(levels, 1)
+    risen = np.flatnonzero((shares >= 0.5) & (levels >= BRIGHT))
+    if not risen.size or not risen[0]:
+        return 0
+    above = int(risen[0])
+    if levels[above] > AIR * profile.max() or profile[max(above - width, 0)] > 5 * DARK * levels[above]:
+        return 0
+    half = above - (shares[above] - 0.5) / max(shares[above] - shares[above - 1], shares[above] - 0.5, 1e-9)
+    return math.ceil(half + EDGE_MARGIN / size)
 
 
 def _dead_patches(total: Array) -> Array:

@@ -8,6 +8,10 @@ from sirf_hmc.geometry import EnergyWindow
 # Imaged gamma lines in keV. The lesser ones often fall in the scatter window of a higher line.
 MAIN_LINES = (72.0, 140.5, 159.0, 208.4, 245.4, 364.5, 511.0)
 LESSER_LINES = (81.0, 93.3, 103.2, 112.9, 155.0, 167.4, 171.3, 184.6, 218.0, 269.5, 300.2, 440.5)
+# Lines of one nuclide: Lu-177, In-111, Ga-67, Tl-201, Ra-223 and Ac-225.
+NUCLIDES = ((112.9, 208.4), (171.3, 245.4), (93.3, 184.6, 300.2), (72.0, 167.4), (81.0, 155.0, 269.5), (218.0, 440.5))
+CENTRED = 0.015  # Of its energy: how near to a line a window is set that is meant for it.
+FULL_WIDTH, OFF_PEAK = 0.13, 0.03  # Of its energy: a second nuclide's window is this wide, and at most this far off.
 NARROW = 0.08  # Of its energy: less than a camera's resolution, so not meant for a peak.
 OVERLAP = 1.5  # keV by which rounded limits of neighbouring windows may cross.
 DEW_FACTOR = 0.5
@@ -26,9 +30,37 @@ def photopeaks(windows: Sequence[EnergyWindow]) -> list[EnergyWindow]:
     if not all(w.ranges for w in unmarked):
         return unmarked
     wide = [w for w in unmarked if w.width >= NARROW * (w.lower + w.upper) / 2] or unmarked
-    main = [w for w in wide if _holds(w, MAIN_LINES)]
-    lesser = [w for w in wide if _holds(w, LESSER_LINES) and all(_gap(w, peak) is None for peak in main)]
-    return [w for w in wide if w in main or w in lesser] or wide
+    paired = _paired(wide)
+    certain = paired or _flanked(wide, windows)
+    # A scatter window often holds some other nuclide's line by chance.
+    others = [w for w in wide if w not in certain and not any(_beside(w, peak) for peak in certain)]
+    others += [w for w in wide if _full(w, CENTRED / 3 if paired else OFF_PEAK)]
+    main = [w for w in others if _holds(w, MAIN_LINES)]
+    lesser = [w for w in others if _holds(w, LESSER_LINES) and all(_gap(w, peak) is None for peak in main)]
+    return [w for w in wide if w in (*certain, *main, *lesser)] or wide
+
+
+def _paired(windows: Sequence[EnergyWindow]) -> list[EnergyWindow]:
+    """Windows on two or more lines of one nuclide. Of several nuclides, the one that they fit best."""
+    found = []
+    for lines in NUCLIDES:
+        on_line = [window for window in windows if _offset(window, lines) <= CENTRED]
+        if sum(any(_offset(window, [line]) <= CENTRED for window in on_line) for line in lines) > 1:
+            found.append((max(_offset(window, lines) for window in on_line), on_line))
+    return min(found, key=lambda pair: pair[0])[1] if found else []
+
+
+def _flanked(candidates: Sequence[EnergyWindow], windows: Sequence[EnergyWindow]) -> list[EnergyWindow]:
+    """Windows that are centred on a line and have a neighbour on each side."""
+    known = [w for w in windows if w.ranges]
+    return [
+        w
+        for w in candidates
+        if any(_gap(other, w) is not None for other in known)
+        and any(_gap(w, other) is not None for other in known)
+        and _offset(w, MAIN_LINES + LESSER_LINES) <= CENTRED
+        and (_full(w, CENTRED) or not any(_beside(w, other) and _full(other, OFF_PEAK) for other in candidates))
+    ]
 
 
 def choose_window(windows: Sequence[EnergyWindow], number: int | None) -> EnergyWindow:
@@ -65,6 +97,20 @@ def scatter_weights(windows: Sequence[EnergyWindow], peak: EnergyWindow, method:
         window = sides[min(near)[1]]
         weights[window] = (DEW_FACTOR if method == "dew" else 0.5) * peak.width / window.width
     return weights
+
+
+def _offset(window: EnergyWindow, lines: Sequence[float]) -> float:
+    """How far the nearest line is from the middle of a range, as a share of its energy."""
+    return min(abs((low + high) / 2 / line - 1) for low, high in window.ranges for line in lines)
+
+
+def _full(window: EnergyWindow, offset: float) -> bool:
+    """Whether it is a whole photopeak window on a main line."""
+    return window.width >= FULL_WIDTH * (window.lower + window.upper) / 2 and _offset(window, MAIN_LINES) <= offset
+
+
+def _beside(first: EnergyWindow, second: EnergyWindow) -> bool:
+    return first != second and (_gap(first, second) is not None or _gap(second, first) is not None)
 
 
 def _holds(window: EnergyWindow, lines: Sequence[float]) -> bool:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pydicom
+from pydicom.datadict import tag_for_keyword
 from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 from pydicom.pixels import get_decoder
@@ -31,7 +33,10 @@ _REFUSED = {
 
 @contextmanager
 def guarded() -> Iterator[None]:
-    """pydicom quotes faulty values, such as names and UIDs, in its warnings, log and exceptions."""
+    """Report what pydicom cannot parse as damage. A fault in our own code passes through.
+
+    pydicom quotes faulty values, such as names and UIDs, in its warnings, log and exceptions, so none is shown.
+    """
 
     def drop(record: logging.LogRecord) -> bool:
         return False
@@ -45,9 +50,19 @@ def guarded() -> Iterator[None]:
     except (InputError, PermissionError):
         raise
     except Exception as error:  # It parses lazily, and has no one class for damaged files.
+        if not _raised_by_pydicom(error):
+            raise
         raise InputError(f"the DICOM data are damaged or cut short ({type(error).__name__})") from None
     finally:
         logger.removeFilter(drop)
+
+
+def _raised_by_pydicom(error: Exception) -> bool:
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    inside = [frame for frame in frames if frame.f_globals.get("__name__", "").partition(".")[0] == "pydicom"]
+    if isinstance(error, AttributeError) and len(inside) == 1 and inside[0].f_code.co_name == "__getattr__":
+        return tag_for_keyword(error.name or "") is not None  # A missing element, rather than our misspelling.
+    return bool(inside)
 
 
 def looks_like_dicom(start: bytes) -> bool:

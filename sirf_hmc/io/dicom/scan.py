@@ -111,6 +111,9 @@ def _check_supported(header: Dataset, passes: list[Pass]) -> list[str]:
     notes = []
     if "TRANSMISSION" in listed(header.get("ImageType")):
         raise InputError("it is a transmission scan, not an emission scan")
+    swivelling = placement.maker(header).swivelling
+    if swivelling is not None and swivelling in header:
+        raise InputError("it was taken with swivelling detectors, as on a StarGuide; only rotating heads are modelled")
     for detector in (item(header, DETECTORS, head) for _, head in passes):
         collimator = _COLLIMATORS.get(str(detector.get("CollimatorType")))
         if collimator:

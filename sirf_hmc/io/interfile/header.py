@@ -167,8 +167,10 @@ class Header:
         data = self.word("type of data")
         if self.word("PET data type") in ("emission", "transmission", "blank", "normalisation"):
             raise InputError("it is a PET sinogram, not a SPECT scan; load it with SIRF and use SIRFOperator")
-        if data in ("gated", "gspect"):
-            raise InputError("it is a gated study; export one gate, or their sum, as a tomographic scan")
+        if data == "gated":
+            raise InputError("it is a planar gated study, not a tomographic one")
+        if data == "gspect" and self.word("process status") == "reconstructed":
+            raise InputError("it is a gated image; export one gate, or their sum")
         if self.word("process status") == "reconstructed" or self.word("PET data type") == "image":
             return "image"
         if data in ("static", "dynamic", "roi", "curve"):

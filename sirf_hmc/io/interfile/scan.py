@@ -1,15 +1,16 @@
-"""Read SPECT projections from Interfile. Frames run by energy window, then head, then view."""
+"""Read SPECT projections from Interfile. Frames run by energy window, then head, then gate and view."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import EnergyWindow
-from sirf_hmc.io.acquisition import Acquisition, ScanOptions, Sweep
+from sirf_hmc.geometry import Array, EnergyWindow, rotation_sign
+from sirf_hmc.io.acquisition import Acquisition, ScanOptions, Sweep, check_gates
 from sirf_hmc.io.interfile import simind
 from sirf_hmc.io.interfile.data import read_data
 from sirf_hmc.io.interfile.header import CENTRE_KEY, MIDDLE_KEY, Entry, Header, squeeze
+from sirf_hmc.io.interfile.programs import program_of
 from sirf_hmc.io.limits import MAX_AXIS, MAX_WINDOWS, check_size
 from sirf_hmc.io.windows import energy_window
 
@@ -21,12 +22,16 @@ def open_scan(header: Header, options: ScanOptions) -> Acquisition:
     if header.word("matrix axis label", 1) not in ("", "bincoordinate", "x"):
         raise InputError("'matrix axis label [1]' must be 'bin coordinate'")
     rows, bins = header.size(2), header.size(1)
-    windows, heads, views = _layout(header)
+    gates = _gates(header)
+    check_gates(gates, options, notes)
+    windows, heads, views = _layout(header, gates)
     check_size((sum(views), rows, bins), "the scan")
     sweeps = _sweeps(header, views, heads, options)
     if any(sweep.radii and 0 < max(sweep.radii) < SMALLEST_RADIUS for sweep in sweeps):
         notes.append(f"the radius is under {SMALLEST_RADIUS:g} mm; if the header has it in cm, give radius= in mm")
-    data = read_data(header, (sum(views), rows, bins), notes)
+    data = read_data(header, (gates * sum(views), rows, bins), notes)
+    data = data if gates == 1 else _summed(header, data, views, gates)
+    lying = None if options.position or program_of(header).about_patient else header.position()
     edges = np.cumsum([0, *views])[::heads]
     return Acquisition(
         _windows(header, windows),
@@ -37,12 +42,31 @@ def open_scan(header: Header, options: ScanOptions) -> Acquisition:
         pixel_size=_pixel_size(header) if options.pixel_size is None else None,
         centre=header.point(CENTRE_KEY) or (0.0, 0.0, 0.0),
         middle=header.point(MIDDLE_KEY),
-        position=(options.position or header.position() or "HFS").upper(),
+        position=(options.position or lying or "HFS").upper(),
         notes=tuple(notes),
     )
 
 
-def _layout(header: Header) -> tuple[int, int, list[int]]:
+def _gates(header: Header) -> int:
+    if header.word("type of data") != "gspect":
+        return 1
+    gates = sum(entry.integer() for entry in header.all("number of images in time window"))
+    if not gates:
+        raise InputError("it is a gated study, but has no 'number of images in time window'")
+    return gates
+
+
+def _summed(header: Header, data: Array, views: list[int], gates: int) -> Array:
+    outer = header.word("gated SPECT nesting outer level")
+    if outer not in ("gated", "spect"):
+        raise InputError("'gated SPECT nesting outer level' must be Gated or SPECT, to tell gates from views")
+    shape, axis = ((gates, -1), 0) if outer == "gated" else ((-1, gates), 1)
+    sweeps = np.split(data, gates * np.cumsum(views[:-1], dtype=int))
+    with np.errstate(all="ignore"):  # Non-finite values are refused where they are used.
+        return np.concatenate([sweep.reshape(*shape, *data.shape[1:]).sum(axis=axis) for sweep in sweeps])
+
+
+def _layout(header: Header, gates: int) -> tuple[int, int, list[int]]:
     """The numbers of windows and of heads, and the views in each stored sweep."""
     stated = [entry.integer() for entry in _in_order(header, "number of projections")]
     total = header.integer("total number of images")
@@ -61,7 +85,7 @@ def _layout(header: Header) -> tuple[int, int, list[int]]:
     for n_windows, n_heads in ((windows, heads), (windows, 1), (1, heads), (1, 1)):
         if blocks in (1, n_heads, n_windows, n_heads * n_windows):
             views = _spread(stated, n_windows, n_heads, "number of projections")
-            if total in (None, sum(views)):
+            if total in (None, gates * sum(views)):
                 return n_windows, n_heads, views
     raise InputError(
         f"{windows} energy window(s), {heads} head(s) and {blocks} block(s) of {stated[0]} projections "
@@ -97,13 +121,15 @@ def _sweeps(header: Header, views: list[int], heads: int, options: ScanOptions) 
     if len(orbits) == 1 and len(orbits[0] or ()) == sum(views[:heads]) > views[0]:
         orbits = [list(part) for part in np.split(np.array(orbits[0]), np.cumsum(views[: heads - 1]))]
     radii = _spread(orbits, windows, heads, "radius")
-    sweeps = []
+    sweeps, program = [], program_of(header)
     for i, (count, start, direction, extent) in enumerate(zip(views, starts, directions, extents, strict=True)):
         check_size((count,), "a head's list of projections")
         # One start angle cannot serve two heads.
         angle = None if start is None or (i % heads and start is starts[i - 1]) else start.number()
-        if from_simind and angle is not None:
-            angle += 180
+        sense = options.direction or (direction.text if direction else None)
+        if angle is not None:
+            # With no direction the scan is refused later, by a message that asks for it.
+            angle = program.angle(angle, rotation_sign(sense) if sense else 1)
         step = extent.number() / count if extent else None
         sweeps.append(Sweep(np.arange(count), angle, direction.text if direction else None, step, radii[i], i % heads))
     return sweeps
@@ -150,14 +176,8 @@ def _windows(header: Header, count: int) -> tuple[EnergyWindow, ...]:
 
 
 def _cautions(header: Header, options: ScanOptions) -> list[str]:
-    notes = []
-    if options.start_angle is None and simind.wrote(header):
-        notes.append(simind.ANGLE_NOTE)
-    elif options.start_angle is None and header.word("originating system") not in ("", "unknown", "userdefined"):
-        notes.append(
-            "angles are read as STIR reads them, with 0 under the bed; if the program that wrote this file "
-            "counts from the top, the image is turned by 180 degrees: give start_angle="
-        )
+    note = program_of(header).note
+    notes = [note] if note and options.start_angle is None else []
     if any(entry.is_number() and entry.number() for entry in header.all("X_offset")):
         notes.append("the header gives a centre-of-rotation offset (X_offset), which is not modelled")
     return notes

@@ -8,11 +8,9 @@ from sirf_hmc.io.files import first_bytes
 from sirf_hmc.io.interfile.data import find_beside
 from sirf_hmc.io.interfile.header import Header, decode
 from sirf_hmc.io.limits import MAX_HEADER_BYTES
+from sirf_hmc.io.vendors import SIMIND
 
-ANGLE_NOTE = (
-    "SIMIND counts angles from above the patient, so 180 degrees were added to its start angle; converters "
-    "disagree on starts other than 0 and 180, so check the orientation, and give start_angle= if need be"
-)
+ANGLE_NOTE = SIMIND.note
 
 
 def wrote(header: Header) -> bool:

@@ -1,5 +1,6 @@
-"""Write images and scans as STIR does: a header, and little-endian float32 beside it."""
+"""Write a header, and little-endian float32 beside it: .hv and .hs as STIR does, and .h33 as XMedCon reads it."""
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from sirf_hmc.io.files import one_line
 from sirf_hmc.io.interfile.header import CENTRE_KEY, MIDDLE_KEY
 from sirf_hmc.io.interfile.image import default_offsets
 from sirf_hmc.io.orientation import turned_to
+from sirf_hmc.io.vendors import OURS, STIR, Program
 
 DATA_SUFFIXES = {".hv": ".v", ".hs": ".s", ".h33": ".i33"}
 _FORMAT = ["!number format := float", "!number of bytes per pixel := 4"]
@@ -56,8 +58,10 @@ def image_files(path: Path, image: Image, description: str) -> dict[Path, bytes]
             f"scaling factor (mm/pixel) [{axis}] := {grid.spacing[-axis]:.10g}",
         ]
     lines += [f"first pixel offset (mm) [{axis}] := {offsets[-axis] + 0.0:.10g}" for axis in (1, 2, 3)]
-    lines += [f"; {MIDDLE_KEY} := {_listed(grid.scan_middle)}", "number of time frames := 1"]
-    if classic:
+    lines += [f"; {MIDDLE_KEY} := {_listed(grid.scan_middle)}"]
+    if not classic:
+        lines.append("number of time frames := 1")  # XMedCon would take it for a dynamic study.
+    else:
         pixels = 2 * grid.spacing[0] / (grid.spacing[1] + grid.spacing[2])
         lines += [
             "!SPECT STUDY (reconstructed data) :=",
@@ -72,8 +76,14 @@ def scan_files(path: Path, scan: Scan) -> dict[Path, bytes]:
     geometry = scan.geometry
     orbit = geometry.single_orbit()
     sweeps = _even_runs(np.array(geometry.angles)) if orbit is None else [orbit]
+    classic = path.suffix.lower() == ".h33"
+    if classic:
+        # Interfile 3.3 gives every head the same number of views.
+        size = math.gcd(*(len(views) for views, _ in sweeps))
+        sweeps = [(part, step) for views, step in sweeps for part in views.reshape(-1, size)]
     lines = [
-        "!imaging modality := NM",
+        f"!imaging modality := {'nucmed' if classic else 'NM'}",
+        *([f"!originating system := {OURS.name}", f"conversion program := {OURS.name}"] if classic else []),
         f"name of data file := {data_file(path).name}",
         "!version of keys := 3.3",
         "!GENERAL DATA :=",
@@ -92,10 +102,10 @@ def scan_files(path: Path, scan: Scan) -> dict[Path, bytes]:
         lines.append(f"; {CENTRE_KEY} := {_listed(geometry.centre)}")
     if geometry.middle is not None:
         lines.append(f"; {MIDDLE_KEY} := {_listed(geometry.middle)}")
-    if len(sweeps) > 1:
+    if classic or len(sweeps) > 1:
         lines += [f"!total number of images := {len(geometry.angles)}", f"number of detector heads := {len(sweeps)}"]
     for views, step in sweeps:
-        lines += _sweep(geometry.take(views), step)
+        lines += _sweep(geometry.take(views), step, OURS if classic else STIR)
     return _files(path, lines, scan.counts[np.concatenate([views for views, _ in sweeps])])
 
 
@@ -111,9 +121,10 @@ def _even_runs(angles: Array) -> list[tuple[Array, float]]:
     return runs
 
 
-def _sweep(geometry: ScanGeometry, step: float) -> list[str]:
+def _sweep(geometry: ScanGeometry, step: float, program: Program) -> list[str]:
     views, radii = len(geometry.angles), geometry.radii
     circular = len(set(radii)) == 1
+    start = (geometry.angles[0] - program.zero) * (program.sense or 1) % 360
     return [
         "!SPECT STUDY (General) :=",
         *_FORMAT,
@@ -122,7 +133,9 @@ def _sweep(geometry: ScanGeometry, step: float) -> list[str]:
         "process status := acquired",
         "!SPECT STUDY (acquired data) :=",
         f"!direction of rotation := {'CCW' if step > 0 else 'CW'}",
-        f"start angle := {geometry.angles[0]:.10g}",
+        f"start angle := {start:.10g}",
+        # XMedCon keeps the radius only with these.
+        *(["Centre_of_rotation := Single_value", "!X_offset := 0", "Y_offset := 0"] if program is OURS else []),
         f"orbit := {'Circular' if circular else 'Non-circular'}",
         f"Radius := {radii[0]:.10g}" if circular else f"Radii := {_listed(radii)}",
         f"!matrix size [1] := {geometry.bins}",
