@@ -23,6 +23,7 @@ MODULES = {
 
 # For each module as it is named today: where its released names went, as "name", or "old name:new name".
 NAMES = {
+    "analysis.regions": {"analysis.shapes": "SLACK"},
     "io.background": {"io.acquisition": "ANGLE_TOLERANCE:SAME_ANGLE"},
     "io.dicom.placement": {"io.dicom.flips": "NOMINAL angle_between turn_frames"},
     "io.reading": {"io.scans": "open_scan read_scan"},

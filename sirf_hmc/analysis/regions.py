@@ -1,223 +1,215 @@
-"""Named regions from label images, masks, spheres and boxes.
-
-Positions are patient coordinates in mm, as in DICOM: (left, posterior, superior). A scan with no
-position of its own, such as an Interfile one, has its middle at (0, 0, 0).
-"""
-
-from __future__ import annotations
+"""Named regions on a model's grid, from files, label images, masks, spheres and boxes."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from sirf_hmc.arrays import shaped, to_numpy
-from sirf_hmc.ensemble.ensemble import Regions
+from sirf_hmc.analysis.region_sources import Entry, Labels, Margin, OneRegion, RegionsLike, entries, leaves, single
+from sirf_hmc.analysis.shapes import Box, Sphere, grown, voxels_in, with_margin
 from sirf_hmc.errors import InputError, log
-from sirf_hmc.geometry import Array, Image, ImageGrid, Vector, vector
-from sirf_hmc.io import labels_on, read_image
+from sirf_hmc.geometry import Array, ImageGrid
+from sirf_hmc.io.regions.naming import Names, listing
+from sirf_hmc.io.regions.reading import files_read
+from sirf_hmc.io.regions.structure import Nothing, Structure
+from sirf_hmc.io.resample import check_frame
 
-SLACK = 1e-3  # mm; a voxel centre on a shape's surface is inside, whatever the header's rounding
+__all__ = [
+    "Box",
+    "Labels",
+    "Margin",
+    "Region",
+    "RegionsLike",
+    "Sphere",
+    "as_mask",
+    "as_regions",
+    "as_voxels",
+    "grown",
+    "region_files",
+    "regions_from_specs",
+    "resolve_regions",
+]
 
-
-@dataclass(frozen=True)
-class Sphere:
-    """The voxels whose centres lie within `radius` of `centre`, (left, posterior, superior) in mm."""
-
-    centre: Vector
-    radius: float
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "centre", vector(_numbers(self.centre, 3, "a sphere's centre")))
-        object.__setattr__(self, "radius", float(_numbers(self.radius, 1, "a sphere's radius", positive=True)[0]))
-
-    def holds(self, left: Array, posterior: Array, superior: Array) -> Array:
-        """Whether these offsets from the centre are inside."""
-        return left**2 + posterior**2 + superior**2 <= (self.radius + SLACK) ** 2
-
-
-@dataclass(frozen=True)
-class Box:
-    """The voxels whose centres lie in a box. `centre` and the full `size` are (left, posterior, superior) in mm."""
-
-    centre: Vector
-    size: Vector
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "centre", vector(_numbers(self.centre, 3, "a box's centre")))
-        object.__setattr__(self, "size", vector(_numbers(self.size, 3, "a box's size", positive=True)))
-
-    def holds(self, left: Array, posterior: Array, superior: Array) -> Array:
-        """Whether these offsets from the centre are inside."""
-        a, b, c = (np.abs(d) <= n / 2 + SLACK for d, n in zip((left, posterior, superior), self.size, strict=True))
-        return a & b & c
+_NO_GRID = ImageGrid((1, 1, 1), (1, 1, 1))  # Masks on the model's own voxels do not look at it.
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
-    """A label image with `names`: a mapping from labels, or one name for each label in rising order."""
+class Region:
+    """A region on a model's grid.
 
-    image: Any
-    names: Mapping[int, str] | Sequence[str] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class Margin:
-    """One region or several, each grown by `mm`. Grown regions may overlap."""
-
-    regions: Any
-    mm: float
-
-
-def as_regions(regions: Any, shape: tuple[int, ...], grid: ImageGrid | None, frame: str = "") -> Regions:
-    """Each region's sorted flat indices.
-
-    `regions` is a label image (0 is no region), `Labels`, a mapping from names to single regions
-    (see `as_voxels`), or a `Margin` around any of these. `frame` is the scan's DICOM frame of reference.
+    Attributes:
+        voxels: The sorted flat indices of its mask: the voxels whose centres are inside.
+        touched: The sorted flat indices of the voxels that it fills at all.
+        fractions: How much of each touched voxel it fills, up to 1, found at the region's own resolution.
     """
-    if regions is None:
-        return {}
-    if isinstance(regions, Margin):
-        inner = as_regions(regions.regions, shape, grid, frame)
-        return {name: _with_margin(voxels, regions.mm, shape, grid) for name, voxels in inner.items()}
-    if isinstance(regions, Sphere | Box):
-        regions = {type(regions).__name__.lower(): regions}
-    if isinstance(regions, Mapping):
-        return _named((name, as_voxels(one, shape, grid, str(name), frame)) for name, one in regions.items())
-    labelled = regions if isinstance(regions, Labels) else Labels(regions)
-    labels = _labels(labelled.image, shape, grid, frame)
-    # Names follow the labels of the image as given, so one that resampling loses does not shift the rest.
-    names = _label_names(labelled.names, [int(v) for v in np.unique(np.rint(to_numpy(labelled.image) + 0)) if v])
-    if not names:
-        raise InputError("the region image is empty: every label is 0")
-    return _named((names[label], np.flatnonzero(labels == label)) for label in np.unique(labels).tolist() if label)
+
+    voxels: Array
+    touched: Array
+    fractions: Array
 
 
-def as_voxels(region: Any, shape: tuple[int, ...], grid: ImageGrid | None, name: str = "", frame: str = "") -> Array:
-    """The sorted flat indices of one region: a mask, a `Sphere`, a `Box`, or a `Margin` around one."""
-    if isinstance(region, Margin):
-        return _with_margin(as_voxels(region.regions, shape, grid, name, frame), region.mm, shape, grid)
-    title = f'region "{name}"' if name else "the region"
-    if not isinstance(region, Sphere | Box):
-        voxels = np.flatnonzero(_labels(region, shape, grid, frame))
-        if not voxels.size:
-            raise InputError(f"{title} has no voxels")
-        return voxels
-    grid = _in_mm(grid)
-    # One layer of voxels beyond the image shows whether the shape runs off it.
-    z, y, x = np.ogrid[tuple(slice(-1, n + 1) for n in shape)]
-    rows = zip(grid.affine[:3], region.centre, strict=True)
-    padded = region.holds(*(a * z + b * y + (d - centre) + c * x for (a, b, c, d), centre in rows))
-    voxels = np.flatnonzero(padded[1:-1, 1:-1, 1:-1])
-    if not voxels.size:
-        middle = ", ".join(f"{v:.1f}" for v in grid.centre)
-        raise InputError(f"{title} holds no voxel centre: the image is {grid}, centred at ({middle}) mm")
-    if padded.sum() > voxels.size and min(shape) > 1:
-        log.warning("%s runs off the image; only the part inside is used", title)
-    return voxels
+def resolve_regions(
+    regions: RegionsLike,
+    shape: tuple[int, ...],
+    grid: ImageGrid | None,
+    frame: str = "",
+    *,
+    structures: Sequence[str] = (),
+    names: Names = (),
+    notes: list[str] | None = None,
+) -> dict[str, Region]:
+    """Put regions on a model's grid. One that is left with no voxel draws a warning, or an error if asked for by name.
+
+    Args:
+        regions: A region file or folder, a label image (0 is no region), a `Structure`, a `Sphere`, a `Box`,
+            `Labels`, a mapping from names to single regions, a `Margin` around any of these, or a list of them.
+        shape: The shape of the model's image.
+        grid: Its grid. Without one, only masks and label images of that shape can be used.
+        frame: The scan's DICOM frame of reference. An empty one is not checked.
+        structures: The names to keep, of those from files and label images. By default, all.
+        names: New names for these: one for each in order, or pairs such as "3=liver" and "ROI-1=liver".
+        notes: A list that is given the notes on how the regions were read.
+
+    Returns:
+        The regions by name, in the order given. They may overlap.
+    """
+    found = {}
+    for name, (entry, voxels) in _placed(entries(regions, shape, grid, structures, names), shape, grid, frame).items():
+        solid = entry.region.solid if isinstance(entry.region, Structure) else entry.region
+        # A margin is counted in whole voxels.
+        touched, fractions = ((), ()) if any(entry.margins) else solid.fractions(grid or _NO_GRID)
+        found[name] = Region(voxels, np.asarray(touched), np.asarray(fractions))
+        if not len(touched):
+            found[name] = Region(voxels, voxels, np.ones(voxels.size))
+        if notes is not None and isinstance(entry.region, Structure):
+            said = (*entry.region.notes, *_cut_short(name, entry.region, voxels, grid))
+            notes += [note for note in said if note not in notes]
+    return found
 
 
-def grown(voxels: Array, distance: float, shape: tuple[int, ...], spacing: Sequence[float]) -> Array:
-    """`voxels`, and every voxel whose centre is within `distance` of one of theirs."""
-    index = np.array(np.unravel_index(voxels, shape))
-    reach = np.minimum(np.ceil(distance / np.asarray(spacing)), shape).astype(int)
-    low, high = np.maximum(index.min(axis=1) - reach, 0), np.minimum(index.max(axis=1) + reach + 1, shape)
-    outside = np.ones(high - low, bool)
-    outside[tuple(index - low[:, None])] = False
-    near = ndimage.distance_transform_edt(outside, sampling=spacing) <= distance + SLACK
-    return np.ravel_multi_index(tuple(np.array(np.nonzero(near)) + low[:, None]), shape)
+def region_files(regions: RegionsLike) -> list[Path]:
+    """Every file that `resolve_regions` takes data from.
+
+    Args:
+        regions: As for `resolve_regions`.
+
+    Returns:
+        The files, each once, in a fixed order.
+    """
+    return list(dict.fromkeys(file for leaf in leaves(regions) if leaf.path for file in files_read(leaf.path)))
+
+
+def as_regions(
+    regions: RegionsLike, shape: tuple[int, ...], grid: ImageGrid | None, frame: str = ""
+) -> dict[str, Array]:
+    """Each region's sorted flat indices. The arguments are those of `resolve_regions`."""
+    placed = _placed(entries(regions, shape, grid, (), ()), shape, grid, frame)
+    return {name: voxels for name, (_, voxels) in placed.items()}
+
+
+def as_voxels(
+    region: OneRegion, shape: tuple[int, ...], grid: ImageGrid | None, name: str = "", frame: str = ""
+) -> Array:
+    """The sorted flat indices of one region: a mask or its file, a structure, a shape, or a `Margin` around one."""
+    entry = single(next(leaves({name: region})), shape, grid)
+    for caution in _cautions([entry], grid):
+        log.warning("%s", caution)
+    return _voxels(entry, shape, grid, frame)
 
 
 def regions_from_specs(
     specs: Mapping[str, Any], shape: tuple[int, ...], grid: ImageGrid | None, frame: str = ""
 ) -> dict[str, Array]:
     """Named masks from the command line's options, as `cli.answers.region_specs` records them."""
-    found: list[tuple[str, Array]] = []
-    if specs.get("labels"):
-        names = specs.get("names") or []
-        pairs = [re.fullmatch(r"([0-9]+)=(.*)", name, re.DOTALL) for name in names]
-        if names and all(pairs):
-            names = {int(pair[1]): pair[2] for pair in pairs if pair}
-            if len(names) < len(pairs):
-                raise InputError("names= gives a label two names")
-        found += as_regions(Labels(read_image(specs["labels"]), names), shape, grid, frame).items()
-    elif specs.get("names"):
-        raise InputError("names= names the labels of regions=; give that too")
-    shapes: list[tuple[str, Any]] = [(name, Sphere(rest[:3], rest[3])) for name, *rest in specs.get("spheres") or []]
-    shapes += [(name, Box(rest[:3], rest[3:])) for name, *rest in specs.get("boxes") or []]
-    found += [(name, as_voxels(one, shape, grid, name)) for name, one in shapes]
+    given: list[RegionsLike] = [specs.get("labels") or None]
+    given += [{name: Sphere(rest[:3], rest[3])} for name, *rest in specs.get("spheres") or []]
+    given += [{name: Box(rest[:3], rest[3:])} for name, *rest in specs.get("boxes") or []]
     margin = specs.get("margin") or 0
+    found = entries(Margin(given, margin), shape, grid, specs.get("structures") or (), specs.get("names") or ())
     if margin and not found:
         raise InputError("margin= grows the regions of regions=, sphere= and box=; give one of those too")
-    return {name: as_mask(_with_margin(voxels, margin, shape, grid), shape) for name, voxels in _named(found).items()}
+    return {name: as_mask(voxels, shape) for name, (_, voxels) in _placed(found, shape, grid, frame).items()}
 
 
 def as_mask(voxels: Array, shape: tuple[int, ...]) -> Array:
+    """A boolean image that is true at these flat indices."""
     mask = np.zeros(shape, bool)
     mask.flat[voxels] = True
     return mask
 
 
-def _with_margin(voxels: Array, mm: float, shape: tuple[int, ...], grid: ImageGrid | None) -> Array:
-    if not _numbers(mm, 1, "the margin")[0] >= 0:
-        raise InputError(f"the margin must be 0 mm or more, not {mm}")
-    if mm == 0:
-        return voxels
-    spacing = _in_mm(grid).spacing
-    if mm + SLACK < min(spacing):
-        raise InputError(f"a margin of {mm:g} mm adds no voxel: their centres are {min(spacing):g} mm apart")
-    return grown(voxels, mm, shape, spacing)
+def _placed(
+    given: list[Entry], shape: tuple[int, ...], grid: ImageGrid | None, frame: str
+) -> dict[str, tuple[Entry, Array]]:
+    found: dict[str, tuple[Entry, Array]] = {}
+    for entry in given:
+        if not entry.name.strip() or re.search("[\x00-\x1f\x7f\ud800-\udfff]", entry.name):
+            raise InputError(f"a region's name must be one line of text, not {entry.name!r}")
+        if entry.name in found:
+            raise InputError(f'two regions are named "{entry.name}"')
+        found[entry.name] = entry, _voxels(entry, shape, grid, frame)
+    kept = {entry.source for entry, voxels in found.values() if voxels.size}
+    lost: dict[str, list[str]] = {}
+    for entry, voxels in found.values():
+        if not voxels.size and isinstance(entry.region, Structure):
+            # Structures that are given one by one, as `read_regions` lists them, stand or fall together.
+            if entry.source not in kept and not (entry.loose and kept) and not isinstance(entry.region.solid, Nothing):
+                raise InputError(
+                    f'no region has a voxel on the scan\'s grid: "{entry.name}" {_why(entry.region, grid)}'
+                )
+            lost.setdefault(getattr(entry.region.solid, "reason", "is outside it or too small"), []).append(entry.name)
+    if given and not kept:
+        raise InputError("none of the structures has a volume")
+    for caution in _cautions(given, grid):
+        log.warning("%s", caution)
+    for reason, names in lost.items():
+        log.warning("region %s has no voxel on the scan's grid: it %s", listing(names), reason)
+    return {name: pair for name, pair in found.items() if pair[1].size}
 
 
-def _in_mm(grid: ImageGrid | None) -> ImageGrid:
+def _voxels(entry: Entry, shape: tuple[int, ...], grid: ImageGrid | None, frame: str) -> Array:
+    title = f'region "{entry.name}"' if entry.name else "the region"
+    if isinstance(entry.region, Structure):
+        if not isinstance(entry.region.solid, Nothing):
+            check_frame(entry.region.frame, frame, title)
+        voxels = entry.region.solid.voxels(grid or _NO_GRID)
+        if entry.required and not voxels.size:
+            raise InputError(f"{title} has no voxels: it {_why(entry.region, grid)}")
+    else:
+        voxels = voxels_in(entry.region, shape, grid, title)
+    for mm in entry.margins if voxels.size else ():
+        voxels = with_margin(voxels, mm, shape, grid)
+    return voxels
+
+
+def _cautions(given: list[Entry], grid: ImageGrid | None) -> list[str]:
+    solids = [entry.region.solid for entry in given if isinstance(entry.region, Structure)]
+    return list(dict.fromkeys(caution for solid in solids for caution in solid.cautions(grid or _NO_GRID)))
+
+
+def _why(structure: Structure, grid: ImageGrid | None) -> str:
+    """Why a structure has no voxel; it completes "it ..."."""
+    if isinstance(structure.solid, Nothing):
+        return structure.solid.reason
+    bounds = structure.solid.bounds(grid or _NO_GRID)
+    if grid is None or not bounds.any():
+        return "is empty"
+    if ((bounds[1] > -0.5) & (bounds[0] < np.array(grid.shape) - 0.5)).all():
+        return f"holds no centre of the scan's {grid}"
+    here, there = (", ".join(f"{v:.1f}" for v in p[:3]) for p in (grid.affine @ (*bounds.mean(axis=0), 1), grid.centre))
+    return (
+        f"misses the scan, being centred at ({here}) mm and the scan at ({there}); "
+        "if the scan's position is wrong or unknown, give centre="
+    )
+
+
+def _cut_short(name: str, structure: Structure, voxels: Array, grid: ImageGrid | None) -> list[str]:
     if grid is None:
-        raise InputError("spheres, boxes and margins are in mm, and this operator has no grid; give masks or a grid=")
-    return grid
-
-
-def _numbers(values: Any, count: int, name: str, positive: bool = False) -> Array:
-    try:
-        numbers = np.array(values, float).ravel()
-    except (TypeError, ValueError):
-        numbers = np.empty(0)
-    if numbers.size != count or not (np.abs(numbers) < 1e9).all() or (positive and numbers.min() <= 0):
-        kind = f"{'one' if count == 1 else 'three'} {'positive ' * positive}number{'s' * (count > 1)}"
-        raise InputError(f"{name} must be {kind} in mm, not {values!r}")
-    return numbers
-
-
-def _named(pairs: Iterable[tuple[Any, Array]]) -> Regions:
-    regions: Regions = {}
-    for key, voxels in pairs:
-        name = str(key)
-        if not name.strip() or re.search("[\x00-\x1f\x7f\ud800-\udfff]", name):
-            raise InputError(f"a region's name must be one line of text, not {name!r}")
-        if name in regions:
-            raise InputError(f'two regions are named "{name}"')
-        regions[name] = voxels
-    return regions
-
-
-def _label_names(names: Mapping[int, str] | Sequence[str], labels: list[int]) -> dict[int, str]:
-    listed = ", ".join(map(str, labels[:20])) + (", ..." if len(labels) > 20 else "")
-    if not isinstance(names, Mapping):
-        names = [names] if isinstance(names, str) else names
-        if len(names) not in (0, len(labels)):
-            raise InputError(f"there are {len(names)} names for the {len(labels)} labels {listed}")
-        names = dict(zip(labels, names, strict=False))
-    for label in names:
-        if label not in labels:
-            raise InputError(f"label {label!r} has a name, but the region image holds only {listed}")
-    return {label: names.get(label, str(label)) for label in labels}
-
-
-def _labels(values: Any, shape: tuple[int, ...], grid: ImageGrid | None, frame: str) -> Array:
-    if isinstance(values, Image) and grid is not None:
-        return labels_on(values, grid, frame)
-    array = shaped(values, shape, "the regions")
-    if array.dtype.kind == "f" and np.abs(array - np.rint(array)).max() > 1e-3 or array.min() < -1e-3:
-        raise InputError("region labels and masks must be whole numbers from 0 up; was the image interpolated?")
-    return np.rint(array + 0).astype(int)
+        return []
+    low, high = structure.solid.bounds(grid)
+    index, last = np.array(np.unravel_index(voxels, grid.shape)), np.array(grid.shape) - 1
+    cut = ((low <= -1) & (index.min(axis=1) == 0)) | ((high >= last + 1) & (index.max(axis=1) == last))
+    return [f'region "{name}" runs off the image; only the part inside is used'] if cut.any() else []

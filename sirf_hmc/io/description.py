@@ -10,6 +10,7 @@ from sirf_hmc.io.acquisition import ScanOptions, assemble
 from sirf_hmc.io.files import about
 from sirf_hmc.io.preparation import prepared
 from sirf_hmc.io.reading import identify, read_image
+from sirf_hmc.io.regions.reading import read_regions
 from sirf_hmc.io.scans import ScanFiles, listed_files, name_of, open_scan
 from sirf_hmc.io.windows import photopeaks
 
@@ -29,6 +30,10 @@ def describe(path: ScanFiles, **options: Any) -> dict[str, Any]:
         form, kind = identify(files[0], "scan" if any(value is not None for value in options.values()) else None)
     if kind == "scan" or len(files) > 1:
         return {"kind": "scan", "format": form, **_scan(files, options)}
+    if kind == "regions":
+        structures = read_regions(files[0])
+        notes = list(dict.fromkeys(note for structure in structures for note in structure.notes))
+        return {"kind": kind, "format": form, "structures": [s.name for s in structures], "notes": notes}
     image = read_image(files[0])
     grid = image.grid
     return {
@@ -42,6 +47,7 @@ def describe(path: ScanFiles, **options: Any) -> dict[str, Any]:
         "patient_coordinates": grid.anchored,
         "unit": image.unit,
         "values": _summary(image.data),
+        "notes": list(image.notes),
     }
 
 

@@ -1,13 +1,15 @@
 """The table of file formats. Each is recognised by its content, and supplies a scan, an image or regions."""
 
-from collections.abc import Callable, Sequence
+import pkgutil
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Literal
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Image
-from sirf_hmc.io import nifti
+from sirf_hmc.io import nifti, nrrd
 from sirf_hmc.io.acquisition import Acquisition, ScanOptions
 from sirf_hmc.io.dicom import file as dicom_file
 from sirf_hmc.io.dicom import folder as dicom_folder
@@ -19,6 +21,7 @@ from sirf_hmc.io.interfile import scan as interfile_scan
 from sirf_hmc.io.interfile import simind
 from sirf_hmc.io.interfile.data import data_path
 from sirf_hmc.io.interfile.header import Header, looks_like_interfile
+from sirf_hmc.io.regions import readers
 from sirf_hmc.io.regions.structure import Structure
 
 Kind = Literal["scan", "image", "regions"]
@@ -99,15 +102,21 @@ def register_format(
     return Registration(row)
 
 
-def format_of(path: Path) -> Format:
-    """The first format in the table that recognises `path`."""
+def find_format(path: Path) -> Format | None:
+    """The first format in the table that recognises `path`, if any does."""
     start = b"" if path.is_dir() else first_bytes(path, START_BYTES)
-    if not start and not path.is_dir():
+    return next((row for row in _TABLE if (start or path.is_dir()) and row.recognises(path, start)), None)
+
+
+def format_of(path: Path) -> Format:
+    """As `find_format`, but what is not recognised is refused."""
+    if form := find_format(path):
+        return form
+    if not path.stat().st_size:
         raise InputError("the file is empty")
-    for row in _TABLE:
-        if row.recognises(path, start):
-            return row
-    raise InputError("it is not DICOM, NIfTI or an Interfile header; for Interfile, give the header, not the data")
+    raise InputError(
+        "it is not DICOM, NIfTI, NRRD or an Interfile header; for Interfile, give the header, not the data"
+    )
 
 
 def _dicom_holds(path: Path, wanted: Kind | None) -> str:
@@ -131,14 +140,32 @@ def _interfile_files(path: Path, kind: str) -> list[Path]:
     return list(dict.fromkeys([path, data_path(header), *([orbit] if orbit else [])]))
 
 
+def _region_formats() -> Iterator[Format]:
+    for module in pkgutil.iter_modules(readers.__path__):
+        reader = import_module(f"{readers.__name__}.{module.name}")
+        files = getattr(reader, "files", None)
+        yield Format(reader.NAME, reader.recognises, regions=reader.read, files=files and _of_any_kind(files))
+
+
+def _of_any_kind(files: Callable[[Path], Sequence[Path]]) -> Callable[[Path, str], Sequence[Path]]:
+    return lambda path, kind: files(path)
+
+
+DICOM = Format(
+    "DICOM",
+    lambda path, start: path.is_dir() or dicom_file.looks_like_dicom(start),
+    scan=dicom_scan.open_scan,
+    holds=_dicom_holds,
+    files=_dicom_files,
+    image=dicom_image.read_image,
+)
+
+# Region formats come first, since most are a special case of one below.
 _TABLE = [
+    *_region_formats(),
+    DICOM,
     Format(
-        "DICOM",
-        lambda path, start: path.is_dir() or dicom_file.looks_like_dicom(start),
-        scan=dicom_scan.open_scan,
-        holds=_dicom_holds,
-        files=_dicom_files,
-        image=dicom_image.read_image,
+        "NRRD", lambda path, start: nrrd.looks_like_nrrd(start), image=nrrd.read_image, files=_of_any_kind(nrrd.files)
     ),
     Format("NIfTI", lambda path, start: nifti.looks_like_nifti(start), image=nifti.read_image),
     Format(

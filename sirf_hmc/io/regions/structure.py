@@ -19,8 +19,30 @@ class Solid(Protocol):
     def fractions(self, grid: ImageGrid) -> tuple[Array, Array]:
         """The voxels that it touches, and how much of each it fills."""
 
+    def bounds(self, grid: ImageGrid) -> Array:
+        """The lowest and highest index (z, y, x) that it reaches, unrounded and maybe off the grid."""
+
     def cautions(self, grid: ImageGrid) -> tuple[str, ...]:
         """What is doubtful about its place on this grid."""
+
+
+@dataclass(frozen=True)
+class Nothing:
+    """What a file names but gives no volume, such as a marker. `reason` completes "it ..."."""
+
+    reason: str = "is empty"
+
+    def voxels(self, grid: ImageGrid) -> Array:
+        return np.empty(0, np.intp)
+
+    def fractions(self, grid: ImageGrid) -> tuple[Array, Array]:
+        return np.empty(0, np.intp), np.empty(0)
+
+    def bounds(self, grid: ImageGrid) -> Array:
+        return np.full((2, 3), np.nan)
+
+    def cautions(self, grid: ImageGrid) -> tuple[str, ...]:
+        return ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +55,7 @@ class Structure:
         frame: Its DICOM frame of reference; empty if the format has none.
         label: The number that the file gives it, if any.
         notes: How it was read.
+        named: False if the file gives it only a number.
     """
 
     name: str
@@ -40,6 +63,7 @@ class Structure:
     frame: str = field(default="", repr=False)
     label: int | None = None
     notes: tuple[str, ...] = ()
+    named: bool = True
 
     def mask_on(self, grid: ImageGrid) -> Array:
         """A boolean array of the shape of `grid`: true where the voxel's centre is inside."""
