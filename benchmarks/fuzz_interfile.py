@@ -20,6 +20,7 @@ import time
 import traceback
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -76,6 +77,10 @@ VALUES = [
     "reconstructed",
     "acquired",
     "gated",
+    "GSPECT",
+    "SPECT",
+    "(X)MedCon",
+    "GATE simulation",
     "feet_in",
     "prone",
     "C:\\data\\one.s",
@@ -97,6 +102,9 @@ KEYS = [
     ";#Radius",
     "originating system",
     "program version",
+    "conversion program",
+    "data description",
+    "number of images in time window",
     ";# Non-Uniform Orbit File",
     "image scaling factor [1]",
     "X_offset",
@@ -113,6 +121,7 @@ KEYS = [
     "; sirf_hmc scan middle (mm)",
 ]
 OPTIONS = [{}, {}, {}, {"radius": 150}, {"start_angle": 10}, {"window": 1}, {"scatter": "dew"}, {"extent": 180}]
+OPTIONS += [{"gates": "sum"}]
 
 
 class TooSlow(BaseException):
@@ -133,6 +142,8 @@ def seeds(folder: Path, binary: bool) -> list[bytes]:
         windows += b"energy window upper level[1] := 154\n!number of projections := 2"
         found.append(found[2].replace(b"!number of projections := 4", windows))
         found.append(found[2].replace(b"float", b"short float\noriginating system := simind"))
+        gated = b"GSPECT\nnumber of images in time window := 2\ngated SPECT nesting outer level := Gated"
+        found.append(found[2].replace(b"Tomographic", gated).replace(b"projections := 4", b"projections := 2"))
     return found
 
 
@@ -184,29 +195,44 @@ def set_caps() -> None:
     logging.disable(logging.WARNING)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def arguments(description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--cases", type=int, default=10**9)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--binary", action="store_true")
-    args = parser.parse_args()
+    return parser
+
+
+def run(args: argparse.Namespace, make: Callable[[random.Random], Path], options: list[dict]) -> int:
+    """Read each case that `make` writes, print the tally, and return the exit status."""
     tally, end = Counter(read=0, refused=0, failed=0), time.monotonic() + args.seconds
-    with tempfile.TemporaryDirectory() as folder:
-        originals, path = seeds(Path(folder), args.binary), Path(folder) / "case"
-        set_caps()
-        for case in range(args.first, args.first + args.cases):
-            if time.monotonic() > end or tally["failed"] >= 10:
-                break
-            rng = random.Random(case)
-            path.write_bytes((damage_bytes if args.binary else damage_header)(rng.choice(originals), rng))
-            try:
-                tally[outcome(path, rng.choice(OPTIONS))] += 1
-            except (Exception, TooSlow):
-                tally["failed"] += 1
-                print(f"case {case}: {traceback.format_exc(-2)}", file=sys.stderr)
+    set_caps()
+    for case in range(args.first, args.first + args.cases):
+        if time.monotonic() > end or tally["failed"] >= 10:
+            break
+        rng = random.Random(case)
+        path = make(rng)
+        try:
+            tally[outcome(path, rng.choice(options))] += 1
+        except (Exception, TooSlow):
+            tally["failed"] += 1
+            print(f"case {case}: {traceback.format_exc(-2)}", file=sys.stderr)
     print(json.dumps({"cases": tally.total(), **tally}))
     return int(tally["failed"] > 0)
+
+
+def main() -> int:
+    parser = arguments(__doc__)
+    parser.add_argument("--binary", action="store_true")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        originals, path = seeds(Path(folder), args.binary), Path(folder) / "case"
+
+        def make(rng: random.Random) -> Path:
+            path.write_bytes((damage_bytes if args.binary else damage_header)(rng.choice(originals), rng))
+            return path
+
+        return run(args, make, OPTIONS)
 
 
 if __name__ == "__main__":

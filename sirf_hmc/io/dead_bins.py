@@ -17,6 +17,7 @@ DARK = 0.05  # of the level inside an edge
 EDGE_WIDTH = 18.0  # mm in which a camera's response rises from dark to nearly full
 EDGE_MARGIN = 8.0  # mm inside the half-way point, where the response is still low or packed
 LIT = 0.9  # the share of the detector's width that has counts just inside its edge
+FAINT = 0.002  # of the brightest part of a line; stray counts in air exceed this, and the tails of a blur do not
 CRYSTAL = 380.0  # mm; a clinical camera is wider than this, and a round phantom is not
 AIR = 0.25  # of the highest column
 # The least that the first live line holds of the third. A body's own outline rises more slowly: as the area of a
@@ -80,18 +81,33 @@ def _padding(profile: Array, step: float) -> int:
 def _soft_edge(total: Array, size: float, beside_air: bool) -> int:
     """The crystal's edge: a quick rise to a plateau, in air as well as behind the body."""
     profile, width = total.sum(axis=1), math.ceil(EDGE_WIDTH / size)
+    # How much the plateau may climb. A straight edge across a whole camera's width needs less other evidence,
+    # but in a narrow frame it may be where a simulated body was cut off.
+    rise = 1.3 if beside_air else 1.7 if total.shape[1] * size >= CRYSTAL else 1.15
     for dark in range(len(total) // 2 - 2 * width):
         inside = slice(dark + width + 1, dark + 2 * width + 1)
         level = profile[inside].mean()
-        if level < 10 * BRIGHT or profile[: dark + 1].max() > DARK * level:
+        if level < 3 * BRIGHT or profile[: dark + 1].max() > DARK * level:
             continue
-        flat = profile[dark + width] >= 0.7 * level and profile[inside].max() <= 1.3 * profile[inside].min()
-        lit = total[inside].any(axis=0).mean() >= LIT
+        flat = profile[dark + width] * rise >= 0.9 * level and profile[inside].max() <= rise * profile[inside].min()
+        across = total[inside].sum(axis=0)
+        lit = (ndimage.uniform_filter1d(across, 5) > FAINT * across.max()).mean() >= LIT
         if flat and lit and (not beside_air or level < AIR * profile.max()):
             above = dark + int(np.argmax(profile[dark:] >= level / 2))
-            half = above - (profile[above] - level / 2) / (profile[above] - profile[above - 1])
-            return math.ceil(half + EDGE_MARGIN / size)
+            if not profile[above - 1] and profile[above] >= 0.9 * profile[above + 1]:
+                return above  # Padding: there is no rise to leave out.
+            if beside_air or _straight(total[dark : above + 1].sum(axis=0), across):
+                half = above - (profile[above] - level / 2) / (profile[above] - profile[above - 1])
+                return math.ceil(half + EDGE_MARGIN / size)
     return 0
+
+
+def _straight(edge: Array, inside: Array) -> bool:
+    """Whether the rise has come as far toward each side as in the middle. A body's end is rounded."""
+    parts = np.array_split(np.arange(edge.size), 10)
+    left, middle, right = (np.concatenate(parts[first:stop]) for first, stop in ((0, 2), (3, 7), (8, 10)))
+    share = edge[middle].sum() / max(inside[middle].sum(), 1)
+    return all(edge[side].sum() > 0.5 * share * inside[side].sum() for side in (left, right))
 
 
 def _crystal_side(profile: Array, size: float) -> int:

@@ -8,10 +8,9 @@ import numpy as np
 from sirf_hmc.geometry import Array, EnergyWindow
 from sirf_hmc.io.acquisition import ScanOptions, assemble
 from sirf_hmc.io.files import about
-from sirf_hmc.io.preparation import prepared
 from sirf_hmc.io.reading import identify, read_image
 from sirf_hmc.io.regions.reading import read_regions
-from sirf_hmc.io.scans import ScanFiles, listed_files, name_of, open_scan
+from sirf_hmc.io.scans import ScanFiles, listed_files, name_of, open_scan, prepared_from
 from sirf_hmc.io.windows import photopeaks
 
 
@@ -61,7 +60,7 @@ def _scan(files: list[Path], options: dict[str, Any]) -> dict[str, Any]:
         smoothing = None
     with about(name_of(files)):
         scan = assemble(acquisition, ScanOptions(**options))
-        scan = prepared(scan, bin_mask=bin_mask, scatter_smoothing=smoothing)
+    scan = prepared_from(files, scan, bin_mask, smoothing)
     geometry, notes = scan.geometry, list(scan.notes)
     if undecided:
         notes = [note for note in notes if not note.startswith("using energy window")]

@@ -32,7 +32,8 @@ def prepared(scan: Scan, *, bin_mask: ArrayLike | None = None, scatter_smoothing
             raise InputError("scatter_smoothing= goes with scatter=")
     if scan.background is None or scatter_smoothing == 0:
         return scan
-    if not np.isfinite(scan.background).all() or scan.background.min() < 0:
+    used = scan.background if scan.measured is None else scan.background[scan.measured]
+    if not np.isfinite(used).all() or used.min() < 0:
         raise InputError("the scatter windows hold values that are negative or not finite")
     values, sigma = smoothed_scatter(scan, scatter_smoothing)
     if not values.any():
@@ -57,12 +58,17 @@ def _marked(scan: Scan, bin_mask: ArrayLike | None) -> Scan:
         given = checked_mask(bin_mask, scan.counts.shape)
         notes.append(f"the bin mask leaves out {np.count_nonzero(measured & ~given)} bins")
         measured &= given
+        if not measured.any():
+            raise InputError("the bin mask keeps only bins that are padding or dead")
     return scan if measured.all() else replace(scan, measured=measured, notes=(*scan.notes, *notes))
 
 
 def checked_mask(values: ArrayLike, shape: tuple[int, ...]) -> Array:
     """True in the bins to use. A mask for one view serves them all."""
-    mask = np.asarray(values)
+    try:
+        mask = np.asarray(values)
+    except ValueError:  # Its rows differ in length.
+        mask = np.array(np.nan)
     if mask.dtype.kind not in "buif" or not np.isfinite(mask).all():
         raise InputError("the bin mask must hold finite numbers, with 0 in the bins to leave out")
     if mask.shape not in (shape, shape[1:], (1, *shape[1:])):

@@ -61,7 +61,13 @@ def read_scan(
         was read.
     """
     options = ScanOptions(window, scatter, radius, start_angle, direction, pixel_size, centre, extent, position, gates)
-    scan = stored_scan(path, options)
+    return prepared_from(path, stored_scan(path, options), bin_mask, scatter_smoothing)
+
+
+def prepared_from(
+    path: ScanFiles, scan: Scan, bin_mask: ArrayLike | PathLike | None, scatter_smoothing: float | None
+) -> Scan:
+    """`prepared`, for a scan that came from `path` and a mask that may be a file."""
     if isinstance(bin_mask, os.PathLike) or (isinstance(bin_mask, str) and bin_mask != "none"):
         bin_mask = _mask_file(Path(bin_mask), scan)
     with about(name_of(path)):

@@ -1,4 +1,8 @@
-"""Smooth a scatter estimate from energy windows. Its noise, taken as exact, would add activity to the image."""
+"""Smooth a scatter estimate from energy windows. Its noise, taken as exact, would add activity to the image.
+
+Scatter looks much like a blurred photopeak, whose counts are far less noisy. So that is its first shape, and the
+windows have only to supply a ratio to it, which varies slowly and can be smoothed widely.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,9 +12,12 @@ from scipy import ndimage
 
 from sirf_hmc.geometry import Array, Scan
 
-WIDTHS = 3.0 * 2 ** (np.arange(9) / 2)  # σ in mm, from 3 to 48
+WIDTHS = 3.0 * 2 ** (np.arange(10) / 2)  # σ in mm, from 3 to 68
+GUIDE_WIDTHS = (6.0, 12.0, 17.0, 24.0)  # σ in mm of the blurred photopeaks that are tried
+PASSES = 3  # Each puts back more of what the blur took from peaks, and more noise.
+FEW = 8  # counts
 LEVER = 100.0  # mm from the axis; what lies there moves by σ between the views that are pooled
-FLOOR = 0.01  # the share that is spread evenly, as a window with no counts nearby does not rule scatter out
+FLOOR = 0.002  # the share that is spread evenly, as a window with no counts nearby does not rule scatter out
 
 
 class Smoothed(NamedTuple):
@@ -21,20 +28,25 @@ class Smoothed(NamedTuple):
 def smoothed_scatter(scan: Scan, sigma: float | None = None) -> Smoothed:
     """The scan's background, smoothed over its measured bins with its total kept.
 
-    Without `sigma`, the width is the one that best predicts each bin from the others, so fewer counts get more.
+    Without `sigma`, the width and the first shape are those that best predict each bin from the others, so fewer
+    counts get more smoothing. With it, the photopeak plays no part.
     """
     assert scan.background is not None
     measured = np.ones(scan.counts.shape, bool) if scan.measured is None else scan.measured
-    raw = np.where(measured, scan.background, 0).astype(np.float32)
-    if not raw.any():
+    raw = np.where(measured, scan.background, 0).astype(float)
+    total = raw.sum()
+    if not total:
         return Smoothed(raw, sigma or 0.0)
+    raw = (raw * (raw.size / total)).astype(np.float32)  # A mean of 1 keeps squares within single precision.
+    guide = None
     if sigma is None:
-        sigma = _best_width(scan, raw, measured)
+        sigma, guide = _best_fit(scan, raw, measured)
     blur = _Blur(scan, sigma, measured)
-    values = blur.average(raw)
-    # A blur flattens peaks. What it took from them shows in the ratio of the counts to it, and is put back.
-    values *= blur.average(raw) / np.maximum(blur.average(values), 1e-20)
-    total = raw.sum(dtype=float)
+    values = blur.average(raw) if guide is None else guide * _Blur(scan, 3 * sigma, measured).ratio(raw, guide)
+    # Where the blur gathers only a few counts, as in air, they move the estimate little.
+    doubt = FEW * float(raw[raw > 0].min())
+    for _ in range(PASSES):
+        values = values * blur.ratio(raw, values, doubt)
     values = (1 - FLOOR) * total * values / values.sum(dtype=float) + FLOOR * total * measured / measured.sum()
     return Smoothed(values, sigma)
 
@@ -64,17 +76,29 @@ class _Blur:
     def average(self, values: Array) -> Array:
         return self._measured * self.sum(values) / np.maximum(self.weight, 1)
 
+    def ratio(self, counts: Array, expected: Array, doubt: float = 0.0) -> Array:
+        return (self.sum(counts) + doubt) / np.maximum(self.sum(expected) + doubt, 1e-20)
 
-def _best_width(scan: Scan, raw: Array, measured: Array) -> float:
-    """Leave-one-out errors, each against the photopeak's variance, since that is what they compete with."""
-    level = ndimage.gaussian_filter(np.nan_to_num(scan.counts * measured).astype(np.float32), (0, 3, 3))
-    weights = measured / (np.abs(level) + 0.1 * np.abs(level).mean() + 1e-9)
-    best, lowest = 0.0, math.inf
+
+def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array]:
+    """The width and the first shape with the least leave-one-out error.
+
+    Each error counts against the photopeak's variance, since that is what it competes with.
+    """
+    peak = np.where(measured & np.isfinite(scan.counts), np.maximum(scan.counts, 0), 0).astype(float)
+    peak = (peak / (peak.mean() or 1)).astype(np.float32)
+    weights = measured / (ndimage.gaussian_filter(peak, (0, 3, 3)) + np.float32(0.1))
+    flat = measured.astype(np.float32)
+    guides = [flat, *(_Blur(scan, width, measured).average(peak) + 1e-4 * flat for width in GUIDE_WIDTHS)]
+    best, lowest = (float(WIDTHS[-1]), flat), math.inf
     for sigma in WIDTHS[::-1]:
         blur = _Blur(scan, sigma, measured)
-        others = (blur.sum(raw) - raw) / np.maximum(blur.weight - 1, 1e-6)
-        error = float((weights * (raw - others) ** 2).sum(dtype=float))
-        if error >= lowest:
+        others = blur.sum(raw) - raw
+        errors = [
+            float((weights * (raw - guide * others / np.maximum(blur.sum(guide) - guide, 1e-6)) ** 2).sum(dtype=float))
+            for guide in guides
+        ]
+        if not min(errors) < lowest:
             break
-        best, lowest = float(sigma), error
+        best, lowest = (float(sigma), guides[int(np.argmin(errors))]), min(errors)
     return best

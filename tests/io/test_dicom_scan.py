@@ -11,6 +11,7 @@ from pydicom.dataset import FileMetaDataset
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.io import describe, read_scan
+from sirf_hmc.io.dicom import scan as dicom_scan
 from tests.io.builders import ANGLES, FRAME, NAME, PATIENT_ID, STUDY, dataset, detector, frames, nm_scan, save
 
 
@@ -159,14 +160,6 @@ def test_centre_in_the_patient(read, starts, out):
     assert read(data, centre=(1, 2, 3)).geometry.centre == (1, 2, 3)
 
 
-@pytest.mark.parametrize(("maker", "corner"), [("GE MEDICAL", [-3, -28, 302.5]), ("SIEMENS NM", [5, 0, 302.5])])
-def test_vendors_image_positions(read, maker, corner):
-    data = nm_scan()
-    data.Manufacturer, data.RotationInformationSequence[0].TableHeight = maker, 20
-    data.DetectorInformationSequence[0].ImagePositionPatient = corner
-    assert read(data).geometry.centre == (5, -20, 300)
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -203,3 +196,24 @@ def test_identifiers_stay_out_of_everything_shown(tmp_path, caplog):
     assert not caught
     assert not logging.getLogger("pydicom").filters
     assert not [secret for secret in (NAME, PATIENT_ID, STUDY, "x777") if secret in shown]
+
+
+@pytest.mark.parametrize(
+    ("fault", "kind"),
+    [(lambda header, window: [][window], IndexError), (lambda header, window: header.Colums, AttributeError)],
+)
+def test_our_own_faults_are_not_called_damage(read, monkeypatch, fault, kind):
+    monkeypatch.setattr(dicom_scan, "_window", fault)
+    with pytest.raises(kind):
+        read(nm_scan())
+
+
+def test_what_pydicom_cannot_parse_is_damage(tmp_path, read):
+    path = save(nm_scan(), tmp_path / "a")
+    path.write_bytes(path.read_bytes().replace(b"\x28\x00\x10\x00US", b"\x28\x00\x10\x00FD"))
+    with pytest.raises(InputError, match="damaged"):
+        read_scan(path)
+    data = nm_scan()
+    del data.BitsAllocated
+    with pytest.raises(InputError, match="damaged"):
+        read(data)

@@ -61,7 +61,7 @@ def _raised_by_pydicom(error: Exception) -> bool:
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     inside = [frame for frame in frames if frame.f_globals.get("__name__", "").partition(".")[0] == "pydicom"]
     if isinstance(error, AttributeError) and len(inside) == 1 and inside[0].f_code.co_name == "__getattr__":
-        return tag_for_keyword(error.name or "") is not None  # A missing element, rather than our misspelling.
+        return tag_for_keyword(inside[0].f_locals["name"]) is not None  # A missing element, not our misspelling.
     return bool(inside)
 
 

@@ -6,8 +6,8 @@ from scipy import ndimage
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
-from sirf_hmc.io.dicom.file import item, listed, orientation
-from sirf_hmc.io.dicom.placement import maker
+from sirf_hmc.io.dicom.file import item, listed
+from sirf_hmc.io.dicom.placement import frame_orientation, maker
 
 # An anterior view. Some cameras give it to every head whatever the angle, so alone it proves no mirror.
 NOMINAL = np.array([[1, 0, 0], [0, 0, -1]])
@@ -18,7 +18,7 @@ _FEET_FIRST_OR_PRONE = ("F-10480", "102541007", "F-10310", "1240000")
 
 def angle_between(first: Dataset, second: Dataset) -> float | None:
     """How far the second head is ahead of the first, by their image orientations; None if they do not tell."""
-    one, two = orientation(first), orientation(second)
+    one, two = frame_orientation(first), frame_orientation(second)
     if one is None or two is None or np.allclose(one[0], two[0], atol=0.01):
         return None
     return round(_angle(two) - _angle(one), 3)
@@ -41,7 +41,7 @@ def turn_frames(
 
     `heads` and `angles` are each frame's, with NaN for an angle that is not known; `starts` are each head's.
     """
-    stated = {head: orientation(item(header, "DetectorInformationSequence", head)) for head in starts}
+    stated = {head: frame_orientation(item(header, "DetectorInformationSequence", head)) for head in starts}
     known = {head: cosines for head, cosines in stated.items() if cosines is not None}
     if len(known) < len(stated) and _lay_otherwise(header):
         notes.append("the patient was not head first and supine, and the frames state no orientation: check it")

@@ -25,6 +25,12 @@ def maker(header: Dataset) -> Vendor:
     return vendor_of(str(header.get("Manufacturer") or ""))
 
 
+def frame_orientation(detector: Dataset) -> Array | None:
+    """None also for that of a transverse slice, which no projection has: XMedCon writes it for all."""
+    cosines = orientation(detector)
+    return None if cosines is None or np.allclose(np.abs(cosines), np.eye(3)[:2], atol=1e-6) else cosines
+
+
 def scan_centre(
     header: Dataset, heads: list[int], shape: tuple[int, int], pixel_size: tuple[float, float], notes: list[str]
 ) -> Vector:
@@ -33,7 +39,7 @@ def scan_centre(
     vendor, middles, across = maker(header), [], []
     height = number(item(header, "RotationInformationSequence"), "TableHeight")
     for detector in (item(header, "DetectorInformationSequence", head) for head in heads):
-        corner, cosines = np.array(numbers(detector, "ImagePositionPatient", 3)), orientation(detector)
+        corner, cosines = np.array(numbers(detector, "ImagePositionPatient", 3)), frame_orientation(detector)
         if not corner.size:
             continue
         edge = corner + half_height * (DOWN if cosines is None else cosines[1])

@@ -65,7 +65,9 @@ def scan_files(path: Path) -> list[Path]:
 def _session(header: Dataset) -> tuple[object, ...]:
     """What the files of one scan share. Their series may differ, as exports often give each window its own."""
     bed = number(item(header, scan.ROTATIONS), "TableTraverse")
-    shared = ("StudyInstanceUID", "FrameOfReferenceUID", "Rows", "Columns")
+    shared = ["StudyInstanceUID", "FrameOfReferenceUID", "Rows", "Columns"]
+    if (number(header, "NumberOfFrames") or 1) > 1:  # Single views may run past midnight.
+        shared.append("AcquisitionDate")
     return (*(str(header.get(key) or "") for key in shared), bed and round(bed))
 
 

@@ -35,6 +35,12 @@ def image_files(path: Path, image: Image, description: str) -> dict[Path, bytes]
         grid.centre, grid.scan_middle
     )
     classic = path.suffix.lower() == ".h33"
+    study = [
+        "number of energy windows := 1",
+        "!SPECT STUDY (General) :=",
+        "number of detector heads := 1",
+        f"!number of images/energy window := {grid.shape[0]}",
+    ]
     lines = [
         *(["!imaging modality := nucmed"] if classic else []),
         f"!version of keys := {'3.3' if classic else 'STIR6.0'}",
@@ -46,7 +52,7 @@ def image_files(path: Path, image: Image, description: str) -> dict[Path, bytes]
         *([f"!total number of images := {grid.shape[0]}"] if classic else []),
         *(_position(position) if grid.oriented else []),
         "imagedata byte order := LITTLEENDIAN",
-        *(["!SPECT STUDY (General) :="] if classic else ["!PET STUDY (General) :=", "!PET data type := Image"]),
+        *(study if classic else ["!PET STUDY (General) :=", "!PET data type := Image"]),
         "process status := Reconstructed",
         *_FORMAT,
         "number of dimensions := 3",
@@ -134,7 +140,7 @@ def _sweep(geometry: ScanGeometry, step: float, program: Program) -> list[str]:
         "!SPECT STUDY (acquired data) :=",
         f"!direction of rotation := {'CCW' if step > 0 else 'CW'}",
         f"start angle := {start:.10g}",
-        # XMedCon keeps the radius only with these.
+        # XMedCon reads the radius only with these.
         *(["Centre_of_rotation := Single_value", "!X_offset := 0", "Y_offset := 0"] if program is OURS else []),
         f"orbit := {'Circular' if circular else 'Non-circular'}",
         f"Radius := {radii[0]:.10g}" if circular else f"Radii := {_listed(radii)}",
