@@ -74,8 +74,8 @@ def projections(maker: str, start: float, shape: tuple[int, ...]) -> Dataset:
         EnergyWindowInformationSequence=[dataset(EnergyWindowRangeSequence=[limits]) for limits in ranges],
         DetectorInformationSequence=[head(start + 180 * n) for n in range(shape[1])],
         RotationInformationSequence=[rotation],
-        PixelData=np.arange(12 * len(view), dtype="<u2").tobytes(),
     )
+    made.add_new("PixelData", "OW", np.arange(12 * len(view), dtype="<u2").tobytes())
     offsets = Dataset()
     offsets.add_new(0x0013101E, "FD", [1.0] * 3 * shape[1] * shape[3])
     made.add_new(0x00551022, "SQ", [offsets])

@@ -95,7 +95,7 @@ def _soft_edge(total: Array, size: float, beside_air: bool) -> int:
         if flat and lit and (not beside_air or level < AIR * profile.max()):
             above = dark + int(np.argmax(profile[dark:] >= level / 2))
             if not profile[above - 1] and profile[above] >= 0.9 * profile[above + 1]:
-                return above  # Padding: there is no rise to leave out.
+                return 0  # Padding, which has no rise to leave out.
             if beside_air or _straight(total[dark : above + 1].sum(axis=0), across):
                 half = above - (profile[above] - level / 2) / (profile[above] - profile[above - 1])
                 return math.ceil(half + EDGE_MARGIN / size)
@@ -122,6 +122,8 @@ def _crystal_side(profile: Array, size: float) -> int:
     above = int(risen[0])
     if levels[above] > AIR * profile.max() or profile[max(above - width, 0)] > 5 * DARK * levels[above]:
         return 0
+    if not profile[above - 1] and profile[above] >= 0.9 * profile[above + 1]:
+        return above
     half = above - (shares[above] - 0.5) / max(shares[above] - shares[above - 1], shares[above] - 0.5, 1e-9)
     return math.ceil(half + EDGE_MARGIN / size)
 

@@ -214,6 +214,7 @@ def test_what_pydicom_cannot_parse_is_damage(tmp_path, read):
     with pytest.raises(InputError, match="damaged"):
         read_scan(path)
     data = nm_scan()
+    data["PixelData"].VR = "OW"
     del data.BitsAllocated
     with pytest.raises(InputError, match="damaged"):
         read(data)

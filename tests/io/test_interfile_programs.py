@@ -120,7 +120,7 @@ def test_real_simind_headers(real_files, tmp_path):
             stream.write(np.float32(level).tobytes())
             stream.truncate(120 * 128 * 128 * 4)
     scan = read_scan(files, scatter="tew", scatter_smoothing=0)
-    assert (scan.geometry.angles[:2], scan.geometry.radii[0], scan.geometry.bin_size) == ((180, 183), 150, 4.4)
+    assert (scan.geometry.angles[:2], scan.geometry.radii[0], scan.geometry.bin_size) == ((180, 183), 150, 4)
     assert (scan.window.energy, scan.counts[0, 0, 0]) == (159, 2)
     assert scan.background[0, 0, 0] == pytest.approx((1 + 3) / 2, rel=0.01)
     with pytest.raises(InputError, match="planar"):

@@ -15,13 +15,14 @@ from pydicom.datadict import tag_for_keyword
 from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 from pydicom.pixels import get_decoder
-from pydicom.uid import ExplicitVRBigEndian, ExplicitVRLittleEndian, ImplicitVRLittleEndian
+from pydicom.uid import UID, ExplicitVRBigEndian, ExplicitVRLittleEndian, ImplicitVRLittleEndian
 from pydicom.values import convert_SQ
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.io.limits import check_size
 
+LARGEST = 1e35  # Past this, a number is as useless as an infinite one: sums of them overflow.
 _REFUSED = {
     "STATIC": "a planar (static) image",
     "DYNAMIC": "a planar (dynamic) study",
@@ -106,10 +107,15 @@ def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, MultiValue | list | pydicom.Sequence) else [value]
 
 
+def items(dataset: Dataset, sequence: str) -> list[Dataset]:
+    """The items of a sequence; none if it is absent, or is some other kind of element."""
+    return [found for found in listed(dataset.get(sequence)) if isinstance(found, Dataset)]
+
+
 def item(dataset: Dataset, sequence: str, index: int = 0) -> Dataset:
     """An item of a sequence; an empty one if it is not there."""
-    items = listed(dataset.get(sequence))
-    return items[index] if index < len(items) and isinstance(items[index], Dataset) else Dataset()
+    found = items(dataset, sequence)
+    return found[index] if index < len(found) else Dataset()
 
 
 def numbers(dataset: Dataset, keyword: str, count: int | None = None) -> list[float]:
@@ -118,7 +124,7 @@ def numbers(dataset: Dataset, keyword: str, count: int | None = None) -> list[fl
         values = [float(value) for value in listed(dataset.get(keyword))]
     except (TypeError, ValueError):
         values = [math.nan]
-    if not all(map(math.isfinite, values)) or (values and count not in (None, len(values))):
+    if not all(abs(value) < LARGEST for value in values) or (values and count not in (None, len(values))):
         raise InputError(f"the DICOM element {keyword} does not hold {count or 'only'} finite number(s)")
     return values
 
@@ -144,7 +150,7 @@ def private_numbers(dataset: Dataset, tag: int, dtype: str) -> list[float]:
     except (TypeError, ValueError):
         whole = isinstance(value, bytes) and len(value) % np.dtype(dtype).itemsize == 0
         values = np.frombuffer(value, dtype).tolist() if whole else []
-    return values if all(map(math.isfinite, values)) else []
+    return values if all(abs(value) < LARGEST for value in values) else []
 
 
 def orientation(dataset: Dataset) -> Array | None:
@@ -174,14 +180,21 @@ def stored_frames(path: Path, header: Dataset) -> Array:
         explicit = ExplicitVRLittleEndian if little else ExplicitVRBigEndian
         dataset.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian if implicit else explicit
     syntax = dataset.file_meta.TransferSyntaxUID
+    if not isinstance(syntax, UID):
+        raise InputError("the DICOM data are damaged: the transfer syntax is not one UID")
     if syntax.is_compressed and not get_decoder(syntax).is_available:
         raise InputError(f"decoding {syntax.name} needs a plugin: pip install pylibjpeg[all] python-gdcm")
     if not syntax.is_compressed:
-        size = len(dataset.get("PixelData") or dataset.get("FloatPixelData") or b"")
-        needed = math.prod(shape) * int(dataset.BitsAllocated) // 8
+        pixels, bits = dataset.get("PixelData") or dataset.get("FloatPixelData"), number(dataset, "BitsAllocated")
+        if not bits:
+            raise InputError("the DICOM data are damaged or cut short (there is no BitsAllocated)")
+        size, needed = len(pixels) if isinstance(pixels, bytes) else 0, math.prod(shape) * int(bits) // 8
         if not needed <= size < needed + max(needed // shape[0], 2):
             raise InputError(f"it has {size} bytes of pixel data but its header describes {needed}")
-    stored = dataset.pixel_array.reshape(shape)
+    stored = dataset.pixel_array
+    if stored.size != math.prod(shape):
+        raise InputError(f"it has {stored.size} pixels but its header describes {math.prod(shape)}")
+    stored = stored.reshape(shape)
     return stored.astype(np.result_type(stored.dtype, np.float32))
 
 

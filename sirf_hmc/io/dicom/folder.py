@@ -8,7 +8,7 @@ from pydicom.dataset import Dataset
 from pydicom.uid import MediaStorageDirectoryStorage
 
 from sirf_hmc.errors import InputError
-from sirf_hmc.io.dicom.file import guarded, listed, looks_like_dicom, read_header
+from sirf_hmc.io.dicom.file import guarded, items, listed, looks_like_dicom, read_header
 from sirf_hmc.io.files import about, first_bytes
 
 MAX_FILES = 100_000
@@ -103,7 +103,7 @@ def _is_index(header: Dataset) -> bool:
 
 def _listed_names(index: Path) -> set[str]:
     with guarded():
-        records = listed(read_header(index).get("DirectoryRecordSequence"))
+        records = items(read_header(index), "DirectoryRecordSequence")
         return {_disc_name(tuple(map(str, listed(record.get("ReferencedFileID"))))) for record in records}
 
 

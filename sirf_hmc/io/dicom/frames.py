@@ -25,8 +25,10 @@ def frame_index(header: Dataset, count: int) -> tuple[Array, int]:
         if np.unique(views).size < views.size:
             raise InputError("several frames have the same window, head, rotation and view; is it a dynamic study?")
         planned = number(item(header, "RotationInformationSequence", key[1]), "NumberOfFramesInRotation")
+        if planned and not (planned.is_integer() and 0 < planned <= LARGEST):
+            raise InputError(f"NumberOfFramesInRotation cannot be {planned:g}")
         run = int(planned or views.size)
-        if run > 0 and views.min() >= run and views.min() // run == views.max() // run:
+        if views.min() >= run and views.min() // run == views.max() // run:
             views = views % run  # Numbered on from the head before.
         if planned and views.max() >= planned:
             raise InputError(f"a head has a view {views.max() + 1}, but NumberOfFramesInRotation is {planned:g}")

@@ -18,6 +18,7 @@ from sirf_hmc.io.dicom.file import (
     frames_shape,
     guarded,
     item,
+    items,
     listed,
     number,
     numbers,
@@ -217,6 +218,6 @@ def _window(header: Dataset, window: int) -> EnergyWindow:
     entry = item(header, "EnergyWindowInformationSequence", window - 1)
     ranges = [
         (number(limits, "EnergyWindowLowerLimit") or 0.0, number(limits, "EnergyWindowUpperLimit") or 0.0)
-        for limits in listed(entry.get("EnergyWindowRangeSequence"))
+        for limits in items(entry, "EnergyWindowRangeSequence")
     ]
     return energy_window(window, ranges, str(entry.get("EnergyWindowName") or ""))

@@ -7,7 +7,7 @@ from pydicom.dataset import Dataset
 from sirf_hmc.errors import InputError
 from sirf_hmc.io.acquisition import Acquisition, ScanOptions
 from sirf_hmc.io.dicom import scan
-from sirf_hmc.io.dicom.file import guarded, holds_projections, item, listed, number
+from sirf_hmc.io.dicom.file import guarded, holds_projections, item, items, listed, number
 from sirf_hmc.io.dicom.folder import dicom_headers, folder_of, is_folder
 from sirf_hmc.io.files import about, one_line
 from sirf_hmc.io.joining import joined
@@ -75,7 +75,7 @@ def _views(header: Dataset) -> str:
     """Tools that split a file may leave its identifier on every part, so that alone does not make a copy."""
     keys = ("EnergyWindowVector", "DetectorVector", "AngularViewVector", "TimeSlotVector", "InstanceNumber")
     sequences = ("EnergyWindowInformationSequence", scan.DETECTORS, scan.ROTATIONS)
-    parts = [dataset for key in sequences for dataset in listed(header.get(key)) if isinstance(dataset, Dataset)]
+    parts = [dataset for key in sequences for dataset in items(header, key)]
     return str([header.get(key) for key in keys]) + "".join(map(str, parts))
 
 
