@@ -79,7 +79,7 @@ def checked_mask(values: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def _places(measured: Array) -> str:
-    live = [measured.any(axis=axes) for axes in ((1, 2), (0, 2), (0, 1))]
+    live = [np.asarray(measured.any(axis=axes)) for axes in ((1, 2), (0, 2), (0, 1))]
     parts = [
         f"{name} {_runs(~kept)}"
         for name, kept in zip(("views", "rows", "columns"), live, strict=True)

@@ -148,8 +148,9 @@ def private_numbers(dataset: Dataset, tag: int, dtype: str) -> list[float]:
     try:
         values = [float(word) for word in words]
     except (TypeError, ValueError):
-        whole = isinstance(value, bytes) and len(value) % np.dtype(dtype).itemsize == 0
-        values = np.frombuffer(value, dtype).tolist() if whole else []
+        if not isinstance(value, bytes) or len(value) % np.dtype(dtype).itemsize:
+            return []
+        values = np.frombuffer(value, dtype).tolist()
     return values if all(abs(value) < LARGEST for value in values) else []
 
 
