@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from sirf_hmc.analysis.shapes import Box, Sphere
 from sirf_hmc.arrays import shaped
-from sirf_hmc.errors import InputError
+from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import Array, Image, ImageGrid
 from sirf_hmc.io.files import PathLike
 from sirf_hmc.io.regions.labels import structures_of
@@ -188,8 +188,12 @@ def _structures(
 def _as_stored(structure: Structure, shape: tuple[int, ...]) -> Structure:
     """With no grid to place it on, a label image of the model's shape serves voxel for voxel."""
     source = getattr(structure.solid, "source", None)
-    if source is None:
-        raise InputError("structures are placed in mm, and this operator has no grid; give masks or a grid=")
+    if isinstance(structure.solid, Nothing):
+        return structure
+    if source is None or np.prod(source.shape) != np.prod(shape):
+        raise InputError(
+            f"this operator has no grid to place the regions on; give masks of {shape_text(shape)} or a grid="
+        )
     return replace(structure, solid=_OnGrid(np.flatnonzero(_labels(structure.mask_on(source), shape))))
 
 

@@ -44,12 +44,27 @@ def dicom_headers(path: Path, nested: bool = True) -> dict[Path, Dataset]:
     """
     folder = folder_of(path)
     files = files_under(folder, nested)
-    if not path.is_dir():
-        # Matched against what is there, since discs change the case of names, and a record could point anywhere.
-        wanted = _listed_names(path)
-        files = [file for file in files if _disc_name(file.relative_to(folder).parts) in wanted]
-        if not files:
-            raise InputError("none of the files that this DICOMDIR lists are beside it; give their folder")
+    if path.is_dir():
+        return _headers(files, folder)
+    # Matched against what is there, since discs change the case of names, and a record could point anywhere.
+    names, instances = _records(path)
+    named = [file for file in files if _disc_name(file.relative_to(folder).parts) in names]
+    headers = _headers(named, folder)
+    if not headers:
+        # Its folders were renamed, or, as Philips has it, it lists only a further index for each study.
+        indexed = {file.parent for file in named}
+        with guarded():
+            headers = {
+                file: header
+                for file, header in _headers(files, folder).items()
+                if str(header.get("SOPInstanceUID")) in instances or indexed.intersection(file.parents)
+            }
+    if not headers:
+        raise InputError("none of the files that this DICOMDIR lists are beside it; give their folder")
+    return headers
+
+
+def _headers(files: list[Path], folder: Path) -> dict[Path, Dataset]:
     headers = {}
     for file in files:
         with about(file.relative_to(folder)):
@@ -101,10 +116,17 @@ def _is_index(header: Dataset) -> bool:
     return stated == MediaStorageDirectoryStorage or "DirectoryRecordSequence" in header
 
 
-def _listed_names(index: Path) -> set[str]:
+def _records(index: Path) -> tuple[set[str], set[str]]:
+    """The paths and the instance UIDs that a DICOMDIR lists."""
     with guarded():
+<<<<<<< HEAD
         records = items(read_header(index), "DirectoryRecordSequence")
         return {_disc_name(tuple(map(str, listed(record.get("ReferencedFileID"))))) for record in records}
+=======
+        records = listed(read_header(index).get("DirectoryRecordSequence"))
+        names = {_disc_name(tuple(map(str, listed(record.get("ReferencedFileID"))))) for record in records}
+        return names, {str(uid) for record in records for uid in listed(record.get("ReferencedSOPInstanceUIDInFile"))}
+>>>>>>> 32134f0 (Test maps and region files, and read discs whose folders were renamed)
 
 
 def _disc_name(parts: tuple[str, ...]) -> str:

@@ -15,6 +15,7 @@ Series = dict[Path, Dataset]
 
 MAX_LISTED = 12
 _SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
+_NOT_SLICES = ("LOCALIZER", "REF_SURVIEW", "SCREEN SAVE", "STATIC", "DYNAMIC", "WHOLE BODY", "GATED")
 _MODALITIES = ("CT", "NM", "PT", "MR")
 
 
@@ -65,7 +66,7 @@ def _is_slices(header: Dataset) -> bool:
     words = listed(header.get("ImageType"))
     if "Rows" not in header or header.get("Modality") in ("SEG", "RTDOSE", "RTIMAGE") or _is_projections(header):
         return False
-    if any(word in words for word in ("LOCALIZER", "SCREEN SAVE", "STATIC", "DYNAMIC", "WHOLE BODY", "GATED")):
+    if any(word in words for word in _NOT_SLICES):
         return False
     # A CT slice that has lost its position must be refused, not passed over; Siemens' dose sheet is of that class too.
     placed = any(key in header for key in ("ImagePositionPatient", "PerFrameFunctionalGroupsSequence", "SliceVector"))
@@ -73,10 +74,10 @@ def _is_slices(header: Dataset) -> bool:
 
 
 def _grouped(headers: Series) -> list[Series]:
-    groups: dict[str, dict[tuple[object, str], Path]] = {}
+    groups: dict[str, dict[tuple[str, str], Path]] = {}
     for file, header in headers.items():
         # A copy of a slice under another name is the same slice.
-        key = (header.get("SOPInstanceUID") or file, str(header.get("ImagePositionPatient")))
+        key = (str(header.get("SOPInstanceUID") or file), str(header.get("ImagePositionPatient")))
         groups.setdefault(str(header.get("SeriesInstanceUID")), {})[key] = file
     return [_without_key_image({file: headers[file] for file in group.values()}) for group in groups.values()]
 

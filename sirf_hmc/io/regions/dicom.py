@@ -5,7 +5,8 @@ from pathlib import Path
 from pydicom.dataset import Dataset
 from pydicom.filereader import read_partial
 
-from sirf_hmc.io.dicom.file import guarded, listed, looks_like_dicom
+from sirf_hmc.errors import InputError
+from sirf_hmc.io.dicom.file import guarded, listed, looks_like_dicom, number
 from sirf_hmc.io.regions.naming import tidy
 
 _MODALITY = 0x00080060
@@ -18,6 +19,22 @@ def is_of_class(path: Path, start: bytes, modality: str, *classes: str) -> bool:
     with guarded(), path.open("rb") as stream:
         header = read_partial(stream, lambda tag, vr, length: tag > _MODALITY, force=True)
         return header.get("Modality") == modality or header.get("SOPClassUID") in classes
+
+
+def whole(dataset: Dataset, keyword: str) -> int:
+    """An element that must be there."""
+    value = number(dataset, keyword)
+    if value is None:
+        raise InputError(f"a {keyword} is missing; the file may be cut short")
+    return int(value)
+
+
+def items(dataset: Dataset, keyword: str) -> list[Dataset]:
+    """A sequence's items; none if it is absent."""
+    found = listed(dataset.get(keyword))
+    if not all(isinstance(one, Dataset) for one in found):
+        raise InputError(f"its {keyword} is damaged")
+    return found
 
 
 def name_in(dataset: Dataset, keyword: str) -> str:

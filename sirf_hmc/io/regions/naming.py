@@ -89,6 +89,7 @@ def renamed(structures: Sequence[Structure], names: Names) -> list[str]:
         if len(listed) not in (0, len(new)):
             raise InputError(f"there are {len(listed)} names for the {len(new)} labels {listing(new)}")
         return listed or new
+    done = set()
     for key, name in pairs:
         places = [n for n, s in enumerate(structures) if s.name == str(key)]
         places = places or [n for n, s in enumerate(structures) if s.label == key]
@@ -98,6 +99,9 @@ def renamed(structures: Sequence[Structure], names: Names) -> list[str]:
         if len(places) > 1:
             sharing = listing([structures[place].name for place in places])
             raise InputError(f"label {key} could be any of {sharing}; rename by name, as in OLD=NEW")
+        if places[0] in done:
+            raise InputError("names= gives a label two names")
+        done.add(places[0])
         new[places[0]] = name
     return new
 

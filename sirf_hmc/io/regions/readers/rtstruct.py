@@ -10,10 +10,10 @@ from pydicom.uid import RTStructureSetStorage
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
-from sirf_hmc.io.dicom.file import guarded, item, listed, number, numbers
+from sirf_hmc.io.dicom.file import guarded, item, number, numbers
 from sirf_hmc.io.regions import slabs
 from sirf_hmc.io.regions.contours import Contours
-from sirf_hmc.io.regions.dicom import is_of_class, name_in
+from sirf_hmc.io.regions.dicom import is_of_class, items, name_in, whole
 from sirf_hmc.io.regions.structure import Nothing, Solid, Structure
 
 NAME = "DICOM RTSTRUCT"
@@ -37,14 +37,14 @@ def recognises(path: Path, start: bytes) -> bool:
 def read(path: Path) -> list[Structure]:
     with guarded():
         data = pydicom.dcmread(path, force=True)
-        regions = {int(roi.ROINumber): roi for roi in listed(data.get("StructureSetROISequence"))}
-        if len(regions) < len(listed(data.get("StructureSetROISequence"))):
+        regions = {whole(roi, "ROINumber"): roi for roi in items(data, "StructureSetROISequence")}
+        if len(regions) < len(items(data, "StructureSetROISequence")):
             raise InputError("two of its structures have one ROINumber, so their outlines cannot be told apart")
-        if regions and not listed(data.get("ROIContourSequence")):
+        if regions and not items(data, "ROIContourSequence"):
             raise InputError("it names structures but holds no outlines; it may be cut short")
         drawn: dict[int, list[Dataset]] = {label: [] for label in regions}
-        for entry in listed(data.get("ROIContourSequence")):
-            drawn.setdefault(int(entry.ReferencedROINumber), []).append(entry)
+        for entry in items(data, "ROIContourSequence"):
+            drawn.setdefault(whole(entry, "ReferencedROINumber"), []).append(entry)
         drawings = {label: _drawing(entries) for label, entries in drawn.items()}
         usable = [drawing for drawing in drawings.values() if isinstance(drawing, _Drawing)]
         frame = item(data, "ReferencedFrameOfReferenceSequence").get("FrameOfReferenceUID")
@@ -60,7 +60,7 @@ def read(path: Path) -> list[Structure]:
 
 
 def _drawing(entries: list[Dataset]) -> _Drawing | Nothing:
-    contours = [contour for entry in entries for contour in listed(entry.get("ContourSequence"))]
+    contours = [contour for entry in entries for contour in items(entry, "ContourSequence")]
     closed = [contour for contour in contours if contour.get("ContourGeometricType") in _CLOSED]
     outlines = [points for points in map(_points, closed) if len(points)]
     # Twice each outline's area, along its normal.
@@ -84,7 +84,10 @@ def _points(contour: Dataset) -> Array:
     # From the bytes: pydicom is slow on millions of decimals, and leaves those of over 64 KiB unparsed.
     raw = contour.get_item(_CONTOUR_DATA).value if _CONTOUR_DATA in contour else None
     if isinstance(raw, bytes) and raw.strip(b"\0 "):
-        values = np.array(raw.strip(b"\0 ").split(b"\\"), float)
+        try:
+            values = np.array(raw.strip(b"\0 ").split(b"\\"), float)
+        except ValueError:
+            values = np.array([np.nan])
     else:
         values = np.array(numbers(contour, "ContourData"))
     stated = number(contour, "NumberOfContourPoints") or 0

@@ -8,14 +8,14 @@ import numpy as np
 import pydicom
 from pydicom.dataset import Dataset
 from pydicom.pixels import get_decoder, iter_pixels
-from pydicom.uid import SegmentationStorage
+from pydicom.uid import UID, SegmentationStorage
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
-from sirf_hmc.io.dicom.file import guarded, item, listed, number, numbers, orientation
+from sirf_hmc.io.dicom.file import guarded, item, number, numbers, orientation
 from sirf_hmc.io.limits import MAX_VALUES, check_size
 from sirf_hmc.io.regions import slabs
-from sirf_hmc.io.regions.dicom import is_of_class, name_in
+from sirf_hmc.io.regions.dicom import is_of_class, items, name_in, whole
 from sirf_hmc.io.regions.structure import Nothing, Solid, Structure
 from sirf_hmc.io.regions.voxels import occupied, solid_of
 
@@ -41,10 +41,10 @@ def recognises(path: Path, start: bytes) -> bool:
 def read(path: Path) -> list[Structure]:
     with guarded():
         data = pydicom.dcmread(path, force=True)
-        if "PixelData" not in data:
+        if not isinstance(data.get("PixelData"), bytes):
             raise InputError("the segmentation has no pixel data: it is cut short, or holds surfaces")
-        segments = {int(segment.SegmentNumber): segment for segment in listed(data.get("SegmentSequence"))}
-        if len(segments) < len(listed(data.get("SegmentSequence"))):
+        segments = {whole(segment, "SegmentNumber"): segment for segment in items(data, "SegmentSequence")}
+        if len(segments) < len(items(data, "SegmentSequence")):
             raise InputError("two of its segments have one SegmentNumber, so their frames cannot be told apart")
         segments.pop(0, None)  # A label map's background.
         layout, notes = _layout(data), list[str]()
@@ -97,14 +97,16 @@ def _by_frames(data: Dataset, layout: _Layout, owners: list[int] | None) -> dict
 
 def _frames(data: Dataset) -> Iterator[Array]:
     """One at a time: a hundred segments on a CT's grid would not fit in memory."""
-    count, shape = _count(data), (int(data.Rows), int(data.Columns))
+    count, shape = _count(data), (whole(data, "Rows"), whole(data, "Columns"))
     size, syntax = shape[0] * shape[1], data.file_meta.get("TransferSyntaxUID")
-    if syntax and syntax.is_compressed:
+    if isinstance(syntax, UID) and syntax.is_compressed:
         if not get_decoder(syntax).is_available:
             raise InputError(f"decoding {syntax.name} needs a plugin: pip install pylibjpeg[all] python-gdcm")
         yield from iter_pixels(data)
         return
-    stored, bits = np.frombuffer(data.PixelData or b"", np.uint8), int(data.BitsAllocated)
+    stored, bits = np.frombuffer(data.PixelData, np.uint8), whole(data, "BitsAllocated")
+    if bits not in (1, 8, 16):
+        raise InputError(f"its pixels have {bits} bits, where a segmentation has 1, 8 or 16")
     if stored.size < (needed := -(-count * size * bits // 8)):
         raise InputError(f"it has {stored.size} bytes of pixel data but its header describes {needed}")
     for index in range(count):
@@ -162,7 +164,9 @@ def _owners(data: Dataset, labels: list[int]) -> list[int] | None:
 
 
 def _layout(data: Dataset) -> _Layout:
-    check_size((int(data.Rows), int(data.Columns)), "a frame")
+    check_size((whole(data, "Rows"), whole(data, "Columns")), "a frame")
+    if not 1 <= _count(data) <= max(len(items(data, "PerFrameFunctionalGroupsSequence")), 1):
+        raise InputError("it does not say where each of its frames lies (PerFrameFunctionalGroupsSequence)")
     corners, lattices = [], []
     for frame in range(_count(data)):
         corner = numbers(_group(data, frame, "PlanePositionSequence"), "ImagePositionPatient", 3)
