@@ -119,14 +119,9 @@ def _is_index(header: Dataset) -> bool:
 def _records(index: Path) -> tuple[set[str], set[str]]:
     """The paths and the instance UIDs that a DICOMDIR lists."""
     with guarded():
-<<<<<<< HEAD
         records = items(read_header(index), "DirectoryRecordSequence")
-        return {_disc_name(tuple(map(str, listed(record.get("ReferencedFileID"))))) for record in records}
-=======
-        records = listed(read_header(index).get("DirectoryRecordSequence"))
         names = {_disc_name(tuple(map(str, listed(record.get("ReferencedFileID"))))) for record in records}
         return names, {str(uid) for record in records for uid in listed(record.get("ReferencedSOPInstanceUIDInFile"))}
->>>>>>> 32134f0 (Test maps and region files, and read discs whose folders were renamed)
 
 
 def _disc_name(parts: tuple[str, ...]) -> str:
