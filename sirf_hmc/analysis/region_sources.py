@@ -103,7 +103,8 @@ def leaves(regions: RegionsLike, size: int = 0, margins: tuple[float, ...] = ())
         for key, one in regions.items():
             own = margins
             while isinstance(one, Margin):
-                one, own = one.regions, (one.mm, *own)
+                own = (one.mm, *own)
+                one = one.regions
             yield Leaf(one, own, str(key))
     elif isinstance(regions, list | tuple) and not _is_array(regions, size):
         for one in regions:

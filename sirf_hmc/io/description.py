@@ -9,7 +9,7 @@ from sirf_hmc.geometry import Array, EnergyWindow
 from sirf_hmc.io.acquisition import ScanOptions, assemble
 from sirf_hmc.io.files import about
 from sirf_hmc.io.reading import identify, read_image
-from sirf_hmc.io.regions.reading import read_regions
+from sirf_hmc.io.regions.reading import holds_only_regions, read_regions
 from sirf_hmc.io.scans import ScanFiles, listed_files, name_of, open_scan, prepared_from
 from sirf_hmc.io.windows import photopeaks
 
@@ -29,6 +29,8 @@ def describe(path: ScanFiles, **options: Any) -> dict[str, Any]:
         form, kind = identify(files[0], "scan" if any(value is not None for value in options.values()) else None)
     if kind == "scan" or len(files) > 1:
         return {"kind": "scan", "format": form, **_scan(files, options)}
+    if holds_only_regions(files[0]):
+        kind, form = "regions", "folder"
     if kind == "regions":
         structures = read_regions(files[0])
         notes = list(dict.fromkeys(note for structure in structures for note in structure.notes))

@@ -59,7 +59,10 @@ def read_image(path: Path) -> Image:
             stream.read(1)  # At the end of a gzip stream, this verifies its checksum.
             data = np.frombuffer(raw, dtype).reshape(grid.shape).astype(np.result_type(dtype, np.float32))
             slope, intercept = header.get_slope_inter()
-            image = Image(data if slope is None else data * slope + (intercept or 0.0), grid)
+            if slope is not None:  # In place, since a CT is large.
+                data *= slope
+                data += intercept or 0.0
+            image = Image(data, grid)
             marks = {_ORDER_MARK + position.encode(): position for position in POSITIONS}
             return recognised(turned_to(image, marks.get(header["intent_name"].item(), "HFS")))
     except InputError:

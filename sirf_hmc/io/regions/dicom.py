@@ -29,14 +29,6 @@ def whole(dataset: Dataset, keyword: str) -> int:
     return int(value)
 
 
-def items(dataset: Dataset, keyword: str) -> list[Dataset]:
-    """A sequence's items; none if it is absent."""
-    found = listed(dataset.get(keyword))
-    if not all(isinstance(one, Dataset) for one in found):
-        raise InputError(f"its {keyword} is damaged")
-    return found
-
-
 def name_in(dataset: Dataset, keyword: str) -> str:
     """An element's text. DICOM takes a backslash in a name as the start of another value."""
     return tidy("\\".join(map(str, listed(dataset.get(keyword)))))

@@ -52,6 +52,15 @@ def files_read(path: PathLike) -> list[Path]:
         return [part for file, form in members.items() for part in form.files_of(file, _wanted(form))]
 
 
+def holds_only_regions(path: Path) -> bool:
+    """Whether `path` is a folder of region files, with no DICOM image or scan among them."""
+    with about(path):
+        if not path.is_dir() or format_of(path) is not DICOM:
+            return False
+        plain = any(find_format(file) is DICOM for file in dicom_headers(path))
+        return not plain and bool(_members(path)[0])
+
+
 def _wanted(form: Format) -> Kind:
     return "regions" if form.regions else "image"
 
@@ -79,6 +88,6 @@ def _members(path: Path) -> tuple[dict[Path, Format], list[Path]]:
             elif form is not DICOM and form.kind(file, _wanted(form)) != "scan":
                 members[file] = form
     if not members and not dicom_headers(path):
-        raise InputError("the folder holds no region files")
+        raise InputError("the folder holds no region files, and no DICOM images")
     used = {part for file, form in members.items() for part in form.files_of(file, _wanted(form))}
     return members, [file for file in unknown if members and file not in used]

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from sirf_hmc.analysis.regions import region_files
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import POSITIONS, Image, ImageGrid
-from sirf_hmc.io import labels_on, read_regions, structures_of, write_image
+from sirf_hmc.io import describe, labels_on, read_regions, structures_of, write_image
 from tests.io.builders import nm_scan, save
 from tests.io.regions.builders import GRID, LIVER, NODE, nifti, nrrd_file
 
@@ -57,6 +57,7 @@ def test_a_folder_of_masks(tmp_path):
     np.testing.assert_equal(masks, {"kidney.left": LIVER, "node": NODE, "rest": ~LIVER, "skull": 0 * NODE})
     assert found[0].notes[0].endswith("passed over: other.mha")
     assert region_files(tmp_path) == files
+    assert describe(tmp_path)["structures"] == list(masks)
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,10 @@ from pydicom.uid import RTStructureSetStorage
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
-from sirf_hmc.io.dicom.file import guarded, item, number, numbers
+from sirf_hmc.io.dicom.file import guarded, item, items, number, numbers
 from sirf_hmc.io.regions import slabs
 from sirf_hmc.io.regions.contours import Contours
-from sirf_hmc.io.regions.dicom import is_of_class, items, name_in, whole
+from sirf_hmc.io.regions.dicom import is_of_class, name_in, whole
 from sirf_hmc.io.regions.structure import Nothing, Solid, Structure
 
 NAME = "DICOM RTSTRUCT"

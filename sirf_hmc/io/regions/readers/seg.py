@@ -12,10 +12,10 @@ from pydicom.uid import UID, SegmentationStorage
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
-from sirf_hmc.io.dicom.file import guarded, item, number, numbers, orientation
+from sirf_hmc.io.dicom.file import guarded, item, items, number, numbers, orientation
 from sirf_hmc.io.limits import MAX_VALUES, check_size
 from sirf_hmc.io.regions import slabs
-from sirf_hmc.io.regions.dicom import is_of_class, items, name_in, whole
+from sirf_hmc.io.regions.dicom import is_of_class, name_in, whole
 from sirf_hmc.io.regions.structure import Nothing, Solid, Structure
 from sirf_hmc.io.regions.voxels import occupied, solid_of
 
