@@ -7,7 +7,7 @@ import time
 
 from common import peak_gigabytes
 
-from sirf_hmc import ScanGeometry, binding_ratio, resume, sample, write_report
+from sirf_hmc import ScanGeometry, binding_ratio, sample, write_report
 from sirf_hmc.simulation.phantoms import striatal
 from sirf_hmc.simulation.scans import simulate
 
@@ -19,12 +19,10 @@ def main() -> None:
     regions = dict(list(simulation.regions.items())[:3])
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
-        run = sample(simulation.operator(), simulation.scan(), regions=regions, target_ess=GOAL, output=folder)
-        while True:
-            answers = [binding_ratio(run, *pair) for pair in simulation.phantom.binding_ratios]
-            if min(answer.ess for answer in answers) >= GOAL:
-                break
-            run = resume(folder, draws=round(1.2 * run.draws_per_chain))
+        pairs = simulation.phantom.binding_ratios
+        options = {"regions": regions, "binding_ratio": pairs, "target_ess": GOAL, "output": folder, "report": False}
+        run = sample(simulation.operator(), simulation.scan(), **options)
+        answers = [binding_ratio(run, *pair) for pair in pairs]
         took = time.perf_counter() - start
         write_report(run)
         print(run.verdict)

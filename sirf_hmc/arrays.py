@@ -1,11 +1,21 @@
 """Accept whatever array-like a user has: NumPy, torch, our own images and scans, SIRF containers."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import Array
+
+
+class Container(Protocol):
+    """One of SIRF's containers: an `ImageData` or an `AcquisitionData`."""
+
+    def as_array(self) -> Array: ...
+
+
+Values = ArrayLike | Container  # tensors, images and scans are array-like
 
 
 def to_numpy(values: Any) -> Array:

@@ -72,7 +72,17 @@ COLLIMATORS = {
 
 
 def psf_from_fwhm(near: float, near_fwhm: float, far: float, far_fwhm: float) -> tuple[float, float]:
-    """(σ₀, slope) through the FWHM at two distances from the collimator, all in mm."""
+    """The PSF through two measurements of its width.
+
+    Args:
+        near: A distance from the collimator, in mm.
+        near_fwhm: The FWHM there, in mm.
+        far: Another distance.
+        far_fwhm: The FWHM there.
+
+    Returns:
+        (σ₀ in mm, slope).
+    """
     if near == far or min(near, far) < 0:
         raise InputError("the PSF needs its FWHM at two different distances, neither negative")
     slope = (far_fwhm - near_fwhm) / (far - near) / FWHM_PER_SIGMA

@@ -45,3 +45,18 @@ def assert_mean(values, expected, expected_error=0.0, sigmas=4.5):
     scores = (values.mean(axis=0) - expected) / error
     assert np.abs(scores).max() < sigmas, f"off by {scores} standard errors"
     assert np.all(error < 0.15 * values.std(axis=0)), "too few effective draws for this test to mean anything"
+
+
+def metropolis(energy, size, walkers=3000, sweeps=300, seed=0):
+    """Independent draws of x > 0 under exp(-energy): the last states of many random walks in log x."""
+    rng = np.random.default_rng(seed)
+    logs = np.zeros((walkers, size))
+    current = energy(np.exp(logs)) - logs.sum(axis=1)
+    for sweep in range(sweeps):
+        for voxel in range(size):
+            moved = logs.copy()
+            moved[:, voxel] += rng.normal(size=walkers) * (0.5, 1.5)[sweep % 2]
+            proposed = energy(np.exp(moved)) - moved.sum(axis=1)
+            taken = np.log(rng.random(walkers)) < current - proposed
+            logs[taken], current[taken] = moved[taken], proposed[taken]
+    return np.exp(logs)

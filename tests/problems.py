@@ -9,7 +9,8 @@ from tests.oracles import small_problem
 
 
 def quiet_sample(operator, counts, **options):
-    return sample(operator, counts, **{"progress": False, "warn": False, "support": "all", "prior": "flat"} | options)
+    quiet = {"progress": False, "warn": False, "report": False}
+    return sample(operator, counts, **quiet | {"support": "all", "prior": "flat"} | options)
 
 
 def matrix_run(**options):

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sirf_hmc.analysis.formulas import Quantity
 from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.store import FILE_NAME
-from sirf_hmc.errors import InputError
+from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import Array
 
 ADDED_FILE, VERSION = "added.json", 1
@@ -32,7 +32,7 @@ class Added:
     @classmethod
     def read(cls, ensemble: Ensemble) -> Added:
         folder = own_folder(ensemble)
-        if folder is None or not (folder / ADDED_FILE).exists():
+        if folder is None or not (folder / ADDED_FILE).is_file():
             return cls()
         try:
             saved = json.loads((folder / ADDED_FILE).read_bytes())
@@ -49,6 +49,16 @@ class Added:
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             problem = "is damaged; move it away and add the regions again"
         raise InputError(f"the run's {ADDED_FILE} {problem}")
+
+    @classmethod
+    def readable(cls, ensemble: Ensemble) -> tuple[Added, str]:
+        """What `read` gives; or nothing, with the reason. A damaged file must not cost a run its results."""
+        try:
+            return cls.read(ensemble), ""
+        except InputError as error:
+            trouble = f"Added regions are left out: {error}."
+        log.warning("%s", trouble)
+        return cls(), trouble
 
     def as_json(self, ensemble: Ensemble) -> dict[str, Any]:
         return {

@@ -29,7 +29,13 @@ def run_flag(ensemble: Ensemble) -> str:
 
 @dataclass(frozen=True)
 class Answer(Estimate):
-    """`flag` is empty only if the run and this quantity both converged. `cautions` are whole sentences."""
+    """An `Estimate` of one quantity, with every reason to doubt it.
+
+    Attributes:
+        name: As in the run's table.
+        flag: Empty only if the run and this quantity both converged.
+        cautions: Whole sentences.
+    """
 
     name: str = ""
     flag: str = ""
@@ -40,12 +46,11 @@ class Answer(Estimate):
         cls, ensemble: Ensemble, name: str, values: Array, level: float = 0.95, cautions: Iterable[str] = ()
     ) -> Answer:
         estimate, flag, cautions = Estimate.of(values, level), run_flag(ensemble), list(cautions)
-        remedy = "See the run's verdict." if flag else LONGER  # More draws do not mend a frozen or inexact run.
         if math.isnan(estimate.mean):
             flag = f"{flag}, NO VALUE" if flag else "NO VALUE"
             cautions = cautions or [f'"{name}" is not finite in every draw.']
-        elif ensemble.draws_per_chain >= 8 and (reasons := list(unmixed({name: estimate}, remedy))):
-            flag, cautions = flag or "NOT CONVERGED", reasons + cautions
+        elif not flag and (reasons := list(unmixed({name: estimate}, LONGER))):  # a failed run's verdict says why
+            flag, cautions = "NOT CONVERGED", reasons + cautions
         return cls(**vars(estimate), name=name, flag=flag, cautions=tuple(cautions))
 
     @property
@@ -66,7 +71,7 @@ class Answer(Estimate):
         return float(np.sqrt(share * (1 - share) / effective))
 
     def as_dict(self) -> dict[str, Any]:
-        numbers = Estimate(**{item.name: getattr(self, item.name) for item in fields(Estimate)}).as_dict()
+        numbers = Estimate(**{item.name: vars(self)[item.name] for item in fields(Estimate)}).as_dict()
         return {**numbers, "converged": self.converged, "flag": self.flag, "cautions": list(self.cautions)}
 
     def __str__(self) -> str:

@@ -22,7 +22,7 @@ VERSION = 1
 def cached(ensemble: Ensemble, name: str, compute: Callable[[], Mapping[str, Any]]) -> dict[str, Any]:
     """Arrays and numbers from cache/`name`.npz; computed anew if that is of another version or other draws."""
     folder = own_folder(ensemble)
-    if folder is None:
+    if folder is None or (folder / "cache").is_symlink():  # a link would send the file elsewhere
         return dict(compute())
     path = folder / "cache" / f"{name}.npz"
     key = json.dumps([VERSION, ensemble.header["signature"], ensemble.stats["energy"].sum(), ensemble.draws.shape])

@@ -8,12 +8,27 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.stats
 
+from sirf_hmc.geometry import Array
+
 RANK_BINS = 10  # of two ranks each
 
 
 class Repeat(NamedTuple):
     converged: bool
     rows: dict[str, list[float]]  # truth, mean, sd, lower, upper, rank
+
+
+def uniformity(ranks: Array) -> float:
+    """The p-value that ranks from 0 to 19 are uniform, by three tests that share it equally.
+
+    A χ² on bins spreads its power over every shape. A slope (bias) and a bowl (a wrong sd) get tests of their own.
+    """
+    levels = np.arange(2 * RANK_BINS) - (RANK_BINS - 0.5)
+    values = [scipy.stats.chisquare(np.bincount(ranks.astype(int) // 2, minlength=RANK_BINS)).pvalue]
+    for shape in (levels, levels**2):
+        score = scipy.stats.zscore(shape)[ranks.astype(int)].sum() / np.sqrt(ranks.size)
+        values.append(2 * scipy.stats.norm.sf(abs(score)))
+    return float(min(3 * min(values), 1))
 
 
 @dataclass(frozen=True)
@@ -52,7 +67,7 @@ class Coverage:
             (share * (1 - share) / count) ** 0.5,
             (float(low), float(high)),
             tuple(ranks.tolist()),
-            float(scipy.stats.chisquare(ranks).pvalue),
+            uniformity(rank),
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from scipy import ndimage
@@ -22,6 +23,7 @@ class Checks(NamedTuple):
     data_visible: DataVisible
     residual: Array
     chi2_map: Array
+    by_data_set: Mapping[str, Predictive] = {}  # `predictive` is the first of them
 
 
 def object_mask(ensemble: Ensemble) -> Array:
@@ -32,15 +34,16 @@ def object_mask(ensemble: Ensemble) -> Array:
 
 def model_checks(ensemble: Ensemble) -> Checks:
     """Kept in the run's folder, so they can be read again without the operator."""
-    counts, flag = ensemble.counts, run_flag(ensemble)
+    observed, flag = ensemble.observed, run_flag(ensemble)
+    prefixes = {name: f"{number or ''}predictive " for number, name in enumerate(observed)}
 
     def compute() -> dict[str, Any]:
         draws = min(max(sum(ensemble.gradients.values()) // GRADIENTS_PER_DRAW_CHECKED, FEWEST), MOST)
-        check, mask = predictive_check(ensemble, draws=draws), object_mask(ensemble)
-        visible = data_visible(ensemble, mask, draws=draws, probes=FEWEST)
+        checks = {prefixes[name]: predictive_check(ensemble, draws=draws, data_set=name)._asdict() for name in observed}
+        visible = data_visible(ensemble, object_mask(ensemble), draws=draws, probes=FEWEST)
         return {
-            **{f"predictive {name}": getattr(check, name) for name in Predictive._fields[1:-2]},
-            **{f"visible {name}": getattr(visible, name) for name in DataVisible._fields[:-1]},
+            **{prefix + name: check[name] for prefix, check in checks.items() for name in Predictive._fields[1:-2]},
+            **{f"visible {name}": value for name, value in visible._asdict().items() if name != "flag"},
             "residual": residual_backprojection(ensemble).image,
             "chi2_map": backprojected_chi2(ensemble),
         }
@@ -50,5 +53,14 @@ def model_checks(ensemble: Ensemble) -> Checks:
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
 
-    check = Predictive(counts=counts, flag=flag, **group("predictive "))
-    return Checks(check, DataVisible(flag=flag, **group("visible ")), values["residual"], values["chi2_map"])
+    fits = {
+        name: Predictive(
+            arrays["counts"] * arrays.get("measured", 1),
+            flag=flag,
+            measured=arrays.get("measured"),
+            **group(prefixes[name]),
+        )
+        for name, arrays in observed.items()
+    }
+    visible = DataVisible(flag=flag, **group("visible "))
+    return Checks(next(iter(fits.values())), visible, values["residual"], values["chi2_map"], fits)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -73,14 +74,19 @@ class Comparison(NamedTuple):
 
 
 def compare(runs: Sequence[str | Path | Ensemble] | Mapping[str, str | Path | Ensemble]) -> Comparison:
-    """`runs` are folders or ensembles, or a mapping from names to them."""
+    """Rank runs on the same counts by how well they predict them.
+
+    Args:
+        runs: Folders or ensembles, or a mapping from names to them.
+
+    Returns:
+        The ranking, best first, with each run's answers and any warnings.
+    """
     ensembles = _opened(runs)
     scores, tables, first = {}, {}, next(iter(ensembles))
     for name, ensemble in ensembles.items():
         with about(name):
-            a, b = (np.squeeze(one.counts) for one in (ensemble, ensembles[first]))
-            if a.shape != b.shape or not np.allclose(a, b, rtol=1e-6, atol=0):
-                raise InputError(f"its counts are not those of {first}, and scores compare only on the same data")
+            _check_same_data(ensemble, ensembles[first], first)
     for name, ensemble in ensembles.items():
         with about(name):
             scores[name], tables[name] = predictive_score(ensemble), region_table(ensemble)
@@ -91,6 +97,16 @@ def compare(runs: Sequence[str | Path | Ensemble] | Mapping[str, str | Path | En
         for row in tables[name].rows:
             answers.setdefault(row.quantity.name, {})[name] = row.answer
     return Comparison(ranking, answers, list(_warnings(ensembles, scores, tables)))
+
+
+def _check_same_data(ensemble: Ensemble, other: Ensemble, name: str) -> None:
+    ours, theirs = (list(one.observed.values()) for one in (ensemble, other))
+    for a, b in zip_longest(ours, theirs):
+        same = a and b and np.squeeze(a["counts"]).shape == np.squeeze(b["counts"]).shape
+        if not (same and np.allclose(a["counts"].ravel(), b["counts"].ravel(), rtol=1e-6, atol=0)):
+            raise InputError(f"its counts are not those of {name}, and scores compare only on the same data")
+        if (np.ravel(a.get("measured", True)) != np.ravel(b.get("measured", True))).any():
+            raise InputError(f"it leaves out other bins than {name} does, and scores compare only on the same data")
 
 
 def _opened(runs: Any) -> dict[str, Ensemble]:
@@ -127,7 +143,7 @@ def _warnings(ensembles: dict[str, Ensemble], scores: dict[str, Score], tables: 
             listed = "; ".join(f'"{name}": {value}' for name, value in values.items())
             yield f"The runs differ in their {setting} ({listed}). That alone can move the score by hundreds."
     priors = [ensemble.settings["prior"] for ensemble in ensembles.values()]
-    if any(prior == "function" or "kappa" in prior for prior in priors) and len(set(priors)) == 1:
+    if not all(one.header["prior_is_stored"] for one in ensembles.values()) and len(set(priors)) == 1:
         yield "The priors are not stored with the runs. Check that they were the same."
     sizes = [ensemble.voxels for ensemble in ensembles.values()]
     if max(sizes) > 1.02 * min(sizes):

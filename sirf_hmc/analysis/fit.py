@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sirf_hmc.analysis.answer import run_flag
-from sirf_hmc.analysis.projection import Moments, Projection, thinned
+from sirf_hmc.analysis.projection import Projection, expected_counts
 from sirf_hmc.arrays import shaped
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.moments import Moments
 
 SDS = 4  # a misfit must pass this many sds of noise, as several are looked for
 CHI2_SLACK = 0.05
@@ -69,7 +70,7 @@ class Predictive(NamedTuple):
         scans = np.array([shaped(scan, self.counts.shape, "a repeated scan") for scan in repeats])
         if len(scans) < 2:
             raise InputError("an sd needs two repeated scans or more")
-        return scans.std(axis=0, ddof=1) - np.sqrt(self.mean)
+        return (scans.std(axis=0, ddof=1) - np.sqrt(self.mean)) * (1 if self.measured is None else self.measured)
 
     def _summed(self, values: Array, *kept: int) -> Array:
         axes = {axis % values.ndim for axis in kept}
@@ -80,23 +81,30 @@ def _standardised(counts: Array, mean: Array) -> Array:
     return np.where(mean >= 1, (counts - mean) / np.sqrt(np.maximum(mean, 1)), np.nan)
 
 
-def predictive_check(ensemble: Ensemble, *, draws: int | None = None) -> Predictive:
-    """Costs a forward projection for each of `draws` (default: all)."""
-    model = Projection(ensemble)
-    moments, chi2 = Moments(model.counts.size), Moments(2)
-    for draw in thinned(ensemble, draws):
-        m = model.expected(draw)
-        moments.add(m)
+def predictive_check(ensemble: Ensemble, *, draws: int | None = None, data_set: str | None = None) -> Predictive:
+    """Set the counts beside what the draws predict.
+
+    Args:
+        ensemble: The run.
+        draws: About how many to use; by default all. Each costs a forward projection.
+        data_set: Its name; by default the first.
+
+    Returns:
+        The check. Bins that are not measurements hold 0 counts and expect 0.
+    """
+    model = Projection(ensemble, next(iter(ensemble.data_sets)) if data_set is None else data_set)
+    moments, chi2 = Moments(), Moments()
+    for m in expected_counts(ensemble, model, draws):
+        moments = moments.updated(m)
         weights = 1 / (m + 1)
         found, wanted, variance = (model.counts - m) ** 2 @ weights, m @ weights, (m + 2 * m**2) @ weights**2
-        chi2.add(np.array([found, math.sqrt(variance)]) / wanted)
-    # The exact mean is one projection, and spares summed residuals the Monte Carlo error of a thinned one.
+        chi2 = chi2.updated(np.array([found, math.sqrt(variance)]) / wanted)
+    # The mean's projection spares summed residuals the Monte Carlo error of a thinned one.
     mean, sd = model.expected(ensemble.mean()[ensemble.support]), np.sqrt(moments.variance)
-    shape, (value, spread) = model.shape, chi2.mean.tolist()
-    view_axis = model.operator.view_axis
-    return Predictive(
-        ensemble.counts, mean.reshape(shape), sd.reshape(shape), value, spread, view_axis, run_flag(ensemble)
-    )
+    counts, mean, sd, measured = (v.reshape(model.shape) for v in (model.counts, mean, sd, model.measured))
+    value, spread = chi2.mean.tolist()
+    view_axis, flag = model.operator.view_axis, run_flag(ensemble)
+    return Predictive(counts, mean, sd, value, spread, view_axis, flag, None if measured.all() else measured)
 
 
 class FitStatement(NamedTuple):

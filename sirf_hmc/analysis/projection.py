@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator
-from numbers import Integral
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -12,40 +12,56 @@ from sirf_hmc.arrays import to_numpy
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.model.terms import FLOOR
+from sirf_hmc.validation import whole_number
 
 
 class Projection:
     """P from the support's voxels to flat bins, with the counts y, the background r and the weights W.
 
-    W is the run's own weights if it had any, or else 1 / (y + ε), whatever its likelihood.
+    W is the run's own weights if it had any, or else 1 / (y + ε), whatever its likelihood. Several data sets lie
+    end to end, unless one is named. In a bin that is not a measurement all of these are 0, so it adds to no sum.
     """
 
-    def __init__(self, ensemble: Ensemble) -> None:
-        self.shape = ensemble.counts.shape
-        self.counts, self.background = ensemble.counts.ravel(), ensemble.background.ravel()
-        self.operator, self.voxels = ensemble.operator, ensemble.voxels
-        with ensemble.store.reading() as h5:
-            own = h5["inputs/weights"][()].ravel() if "inputs/weights" in h5 else None
-            self.sensitivity = h5["inputs/sensitivity"][()].astype(float)
-        self.weights = 1 / (self.counts + ensemble.settings["epsilon"]) if own is None else own
-        if (tuple(self.operator.image_shape), tuple(self.operator.data_shape)) != (ensemble.image_shape, self.shape):
-            raise InputError("the operator's shapes are not those of the run")
-        self._restriction = self.operator.restrict(ensemble.support)
-        mismatch = self.adjoint(np.ones(self.counts.size)) - self.sensitivity
-        if not np.linalg.norm(mismatch) <= 1e-3 * np.linalg.norm(self.sensitivity):
-            raise InputError("the operator is not the one that the run was sampled with")
+    def __init__(self, ensemble: Ensemble, data_set: str | None = None) -> None:
+        sets = ensemble.data_sets
+        if data_set is not None and data_set not in sets:
+            raise InputError(f"there is no data set {data_set!r}; the run has {', '.join(map(repr, sets))}")
+        sets = sets if data_set is None else {data_set: sets[data_set]}
+        self._terms = [ensemble.terms[name] for name in sets]
+        self.operator, self.voxels = next(iter(sets.values())).operator, ensemble.voxels
+        masks = [np.ones(data.counts.shape, bool) if data.measured is None else data.measured for data in sets.values()]
+        self.measured = np.concatenate(masks, axis=None)
+        self.shape = masks[0].shape if len(masks) == 1 else self.measured.shape
+        self.counts = np.concatenate([data.counts for data in sets.values()], axis=None) * self.measured
+        self.background = np.concatenate([data.background for data in sets.values()], axis=None) * self.measured
+        self.weights = np.concatenate([data.weights for data in sets.values()], axis=None) * self.measured
+        self.sensitivity = np.sum([to_numpy(term.sensitivity) for term in self._terms], axis=0, dtype=float)
+        starts = np.cumsum([0, *(mask.size for mask in masks)])
+        self._bins = [start + term.projector.bins for start, term in zip(starts, self._terms, strict=False)]
+        self._usual = {name: values.mean(axis=(0, 1)) for name, values in ensemble.parameters.items()}
 
     def forward(self, x: Array) -> Array:
         y = np.zeros(self.counts.size)
-        y[self._restriction.bins] = to_numpy(self._restriction.forward(self.operator.tensor(x)))
+        for term, bins in zip(self._terms, self._bins, strict=True):
+            y[bins] = to_numpy(term.projector.forward(self.operator.tensor(x)))
         return y
 
     def adjoint(self, y: Array) -> Array:
-        return to_numpy(self._restriction.adjoint(self.operator.tensor(y[self._restriction.bins]))).astype(float)
+        parts = zip(self._terms, self._bins, strict=True)
+        images = [to_numpy(term.projector.adjoint(self.operator.tensor(y[bins]))) for term, bins in parts]
+        return np.sum(images, axis=0, dtype=float)
 
-    def expected(self, x: Array) -> Array:
-        """m = Px + r. Rounding can leave a projector's empty bins just below 0."""
-        return np.maximum(self.forward(x) + self.background, 0)
+    def expected(self, x: Array, parameters: Mapping[str, Array] | None = None) -> Array:
+        """The model's m for a draw. Its `parameters` are by default their posterior means."""
+        given = {
+            name: self.operator.tensor(v) for name, v in (self._usual if parameters is None else parameters).items()
+        }
+        m = self.background.copy()
+        for term, bins in zip(self._terms, self._bins, strict=True):
+            values = to_numpy(term.expected(self.operator.tensor(x), given))
+            m[bins] = np.where(values > 2 * FLOOR, values, 0)  # rounding can leave an empty bin just below 0
+        return m
 
     def hessian(self, x: Array) -> Array:
         """Hx, for H = PᵀWP."""
@@ -53,7 +69,7 @@ class Projection:
 
     def hessian_diagonal(self, probes: int) -> Array:
         """Exact if there are no more voxels than `probes`; else unbiased, to about √(2 / probes) in each voxel."""
-        if self.voxels <= whole("probes", probes):
+        if self.voxels <= whole_number("probes", probes):
             return np.array([self.weights @ self.forward(unit(self.voxels, j)) ** 2 for j in range(self.voxels)])
         rng, root, total = np.random.default_rng(0), np.sqrt(self.weights), np.zeros(self.voxels)
         for _ in range(probes):
@@ -65,33 +81,20 @@ def unit(size: int, index: int) -> Array:
     return np.eye(1, size, index)[0]
 
 
-def whole(name: str, value: int, least: int = 1) -> int:
-    if not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
-    return int(value)
+def _stride(ensemble: Ensemble, draws: int | None) -> int:
+    total = ensemble.chains * ensemble.draws_per_chain
+    return 1 if draws is None else max(math.ceil(total / whole_number("draws", draws)), 1)
 
 
 def thinned(ensemble: Ensemble, draws: int | None = None) -> Iterator[Array]:
     """Every n-th draw of each chain on the support: about `draws` in all, and one from each chain at least."""
-    total = ensemble.chains * ensemble.draws_per_chain
-    every = 1 if draws is None else max(math.ceil(total / whole("draws", draws)), 1)
-    for _, block in ensemble.blocks(every):
+    for _, block in ensemble.blocks(_stride(ensemble, draws)):
         for draw in block:
             yield draw.astype(float)
 
 
-class Moments:
-    """A running mean and variance (Welford's), dividing by the count."""
-
-    def __init__(self, size: int) -> None:
-        self.count, self.mean, self._squares = 0, np.zeros(size), np.zeros(size)
-
-    def add(self, values: Array) -> None:
-        self.count += 1
-        change = values - self.mean
-        self.mean += change / self.count
-        self._squares += change * (values - self.mean)
-
-    @property
-    def variance(self) -> Array:
-        return self._squares / self.count
+def expected_counts(ensemble: Ensemble, model: Projection, draws: int | None = None) -> Iterator[Array]:
+    """m for each of the `thinned` draws, with that draw's own parameters."""
+    places = itertools.product(range(ensemble.chains), range(0, ensemble.draws_per_chain, _stride(ensemble, draws)))
+    for place, image in zip(places, thinned(ensemble, draws), strict=True):
+        yield model.expected(image, {name: values[place] for name, values in ensemble.parameters.items()})

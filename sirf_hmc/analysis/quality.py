@@ -9,10 +9,10 @@ import numpy as np
 import scipy.stats
 from skimage.metrics import structural_similarity
 
-from sirf_hmc.analysis.projection import whole
 from sirf_hmc.arrays import non_negative, shaped, to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.validation import whole_number
 
 
 class Quality(NamedTuple):
@@ -68,7 +68,7 @@ def histograms(arrays: Mapping[str, Any], mask: Any = None, *, bins: int = 50) -
     if not values or not inside.any():
         raise InputError("there are no values to count")
     low, high = min(v.min() for v in values.values()), max(v.max() for v in values.values())
-    edges = np.histogram_bin_edges([low, high], whole("bins", bins))
+    edges = np.histogram_bin_edges([low, high], whole_number("bins", bins))
     if any((v == np.rint(v)).all() for v in values.values()) and high - low >= 2:
         # Bins that hold unequal numbers of integers would comb a histogram of counts.
         width = np.ceil((high - low + 1) / bins)
@@ -92,7 +92,7 @@ def block_test(counts: Any, sizes: Sequence[int] = (1, 2, 5, 10)) -> list[BlockT
     values = non_negative(counts, (to_numpy(counts).size,), "one bin's repeated counts")
     tests = []
     for size in sizes:
-        blocks = values.size // whole("a block's size", size)
+        blocks = values.size // whole_number("a block's size", size)
         if blocks < 3:
             raise InputError(f"blocks of {size} need {3 * size} repeats or more, not {values.size}")
         means = values[: blocks * size].reshape(blocks, size).mean(axis=1)

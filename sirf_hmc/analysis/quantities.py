@@ -11,50 +11,111 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sirf_hmc.analysis.added import all_regions
 from sirf_hmc.analysis.answer import Answer
-from sirf_hmc.analysis.formulas import FORMULAS, Quantity
-from sirf_hmc.analysis.regions import as_voxels
+from sirf_hmc.analysis.regions import OneRegion, as_voxels
 from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 
+Which = str | int | OneRegion
 STEADY_DIVISOR = 0.3  # sd over mean; beyond it a ratio's tail is too heavy for its mean and sd to settle
 
 
-def region_mean(ensemble: Ensemble, region: Any, *, weighted: bool = False, level: float = 0.95) -> Answer:
-    """The mean voxel value. `weighted` weights voxels by 1 / variance, as the paper does; that favours cold ones."""
+def region_mean(ensemble: Ensemble, region: Which, *, weighted: bool = False, level: float = 0.95) -> Answer:
+    """The mean voxel value, in the image's units.
+
+    Args:
+        ensemble: The run.
+        region: A region's name, or a mask, a shape or a `Margin`.
+        weighted: Weight voxels by 1 / variance, as the paper does. That favours cold ones.
+        level: The share of the draws that the interval holds.
+
+    Returns:
+        The posterior mean with its sd and interval, and any reason to doubt them.
+    """
     return _one(ensemble, "mean", [region], level, weighted)
 
 
-def region_total(ensemble: Ensemble, region: Any, *, level: float = 0.95) -> Answer:
-    """The sum of the voxel values."""
+def region_total(ensemble: Ensemble, region: Which, *, level: float = 0.95) -> Answer:
+    """The sum of the voxel values.
+
+    Args:
+        ensemble: The run.
+        region: A region's name, or a mask, a shape or a `Margin`.
+        level: The share of the draws that the interval holds.
+
+    Returns:
+        The posterior mean with its sd and interval, and any reason to doubt them.
+    """
     return _one(ensemble, "total", [region], level)
 
 
-def ratio(ensemble: Ensemble, a: Any, b: Any, *, weighted: bool = False, level: float = 0.95) -> Answer:
-    """The mean of `a` over the mean of `b`."""
+def ratio(ensemble: Ensemble, a: Which, b: Which, *, weighted: bool = False, level: float = 0.95) -> Answer:
+    """The mean of one region over that of another.
+
+    Args:
+        ensemble: The run.
+        a: A region's name, or a mask, a shape or a `Margin`.
+        b: The divisor.
+        weighted: Weight voxels by 1 / variance, as the paper does. That favours cold ones.
+        level: The share of the draws that the interval holds.
+
+    Returns:
+        The posterior mean with its sd and interval, and any reason to doubt them.
+    """
     return _one(ensemble, "ratio", [a, b], level, weighted)
 
 
-def binding_ratio(ensemble: Ensemble, target: Any, reference: Any, *, level: float = 0.95) -> Answer:
-    """The specific binding ratio, (target - reference) / reference."""
+def binding_ratio(ensemble: Ensemble, target: Which, reference: Which, *, level: float = 0.95) -> Answer:
+    """The specific binding ratio, (target - reference) / reference.
+
+    Args:
+        ensemble: The run.
+        target: A region's name, or a mask, a shape or a `Margin`.
+        reference: Another.
+        level: The share of the draws that the interval holds.
+
+    Returns:
+        The posterior mean with its sd and interval, and any reason to doubt them.
+    """
     return _one(ensemble, "binding_ratio", [target, reference], level)
 
 
-def asymmetry(ensemble: Ensemble, left: Any, right: Any, *, level: float = 0.95) -> Answer:
-    """(left - right) over the average of the two means."""
+def asymmetry(ensemble: Ensemble, left: Which, right: Which, *, level: float = 0.95) -> Answer:
+    """(left - right) over the average of the two means.
+
+    Args:
+        ensemble: The run.
+        left: A region's name, or a mask, a shape or a `Margin`.
+        right: Another.
+        level: The share of the draws that the interval holds.
+
+    Returns:
+        The posterior mean with its sd and interval, and any reason to doubt them.
+    """
     return _one(ensemble, "asymmetry", [left, right], level)
 
 
-def density(ensemble: Ensemble, region: Any, mask: Any = None, *, level: float = 0.95) -> Answer:
+def density(ensemble: Ensemble, region: Which, mask: Which | None = None, *, level: float = 0.95) -> Answer:
     """The region's mean over the mean in `mask`, by default the support."""
     return _one(ensemble, "density", [region], level) if mask is None else ratio(ensemble, region, mask, level=level)
 
 
-def estimate(ensemble: Ensemble, function: Callable[[Array], Any], *, level: float = 0.95) -> Answer:
-    """Any number computed from a draw's image."""
+def estimate(ensemble: Ensemble, function: Callable[[Array], ArrayLike], *, level: float = 0.95) -> Answer:
+    """Any number computed from a draw.
+
+    Args:
+        ensemble: The run.
+        function: From a whole image to one number.
+        level: The share of the draws that the interval holds.
+
+    Returns:
+        The posterior mean with its sd and interval, and any reason to doubt them.
+    """
 
     def number(image: Array) -> float:
         value = np.asarray(function(image))
@@ -98,7 +159,7 @@ def evaluate(
     return answers
 
 
-def voxels_of(ensemble: Ensemble, region: Any) -> Array:
+def voxels_of(ensemble: Ensemble, region: Which) -> Array:
     if isinstance(region, str | int):
         return _look_up(all_regions(ensemble), str(region))
     return as_voxels(region, ensemble.image_shape, ensemble.grid)

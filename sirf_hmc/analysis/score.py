@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from sirf_hmc.analysis.answer import run_flag
 from sirf_hmc.analysis.cache import cached
-from sirf_hmc.analysis.projection import Projection, thinned
+from sirf_hmc.analysis.projection import Projection, expected_counts
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
@@ -53,13 +53,13 @@ def _compute(ensemble: Ensemble) -> dict[str, Any]:
 
     def log_p(m: Array) -> Array:
         m = np.maximum(m, FLOOR)
-        return model.counts * np.log(m) - m
+        return (model.counts * np.log(m) - m) * model.measured
 
     # Sums are taken about the mean image's value, which keeps the exponentials in range.
     centre = model.expected(ensemble.mean()[ensemble.support])
     shift, sums, sizes = log_p(centre), np.zeros((BATCHES, 3, centre.size)), np.zeros(BATCHES)
-    for number, draw in enumerate(thinned(ensemble)):
-        change, batch = log_p(model.expected(draw)) - shift, number * BATCHES // total
+    for number, m in enumerate(expected_counts(ensemble, model)):
+        change, batch = log_p(m) - shift, number * BATCHES // total
         sums[batch, 0] += np.exp(np.clip(change, -600, 600))
         sums[batch, 1] += change
         sums[batch, 2] += change**2

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from sirf_hmc.analysis.projection import Projection, unit, whole
+from sirf_hmc.analysis.projection import Projection, unit
 from sirf_hmc.analysis.variance import Normalised
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.validation import whole_number
 
 EXACT_VOXELS, MOST_EXACT_VOXELS = 2000, 10_000
 Product = Callable[[Array], Array]
@@ -89,7 +90,7 @@ def spectrum(
         eigenvalues, vectors = scipy.linalg.eigh(np.array([product(unit(size, j)) for j in range(size)]))
         modes, weak = np.ones(size), vectors[:, eigenvalues <= limit]
     else:
-        eigenvalues, modes = _density(product, size, whole("steps", steps, 2), whole("probes", probes))
+        eigenvalues, modes = _density(product, size, whole_number("steps", steps, 2), whole_number("probes", probes))
 
     squares, moved, count = np.zeros((6, size)), 0.0, 0
     for change in normalised.fluctuations(draws):

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import ndimage
 
 from sirf_hmc.analysis.answer import Answer
-from sirf_hmc.analysis.formulas import Quantity
 from sirf_hmc.analysis.partial_volume import surroundings, voxel_size
 from sirf_hmc.analysis.quantities import evaluate, voxels_of
 from sirf_hmc.analysis.regions import Sphere, as_mask, grown
 from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 

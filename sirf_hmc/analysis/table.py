@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from sirf_hmc.analysis.added import Added
 from sirf_hmc.analysis.answer import Answer, run_flag
-from sirf_hmc.analysis.formulas import Quantity
 from sirf_hmc.analysis.partial_volume import edge_warnings
 from sirf_hmc.analysis.quantities import evaluate
 from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.verdict import Verdict
 
 
@@ -55,7 +55,8 @@ def region_table(ensemble: Ensemble, added: Added | None = None, level: float = 
     added = Added.read(ensemble) if added is None else added
     regions = ensemble.regions | added.regions
     # A saved mean is there for its threshold, and takes the place of the plain one.
-    quantities = {(q.kind, q.regions): q for q in (*(Quantity("mean", (name,)) for name in regions), *added.quantities)}
+    means = (Quantity("mean", (name,)) for name in regions)
+    quantities = {(q.kind, q.regions): q for q in (*means, *ensemble.quantities, *added.quantities)}
     edges, rows = edge_warnings(ensemble, regions), []
     answers = evaluate(ensemble, list(quantities.values()), regions, level=level)
     for quantity, answer in zip(quantities.values(), answers, strict=True):

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sirf_hmc.analysis.answer import run_flag
-from sirf_hmc.analysis.projection import Moments, Projection, thinned
+from sirf_hmc.analysis.projection import Projection, thinned
 from sirf_hmc.analysis.quantities import voxels_of
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.moments import Moments
 
 CANNOT_RANK = (
     "The data-visible sd cannot show which model is right: it follows the scale of H, so the raw value falls "
@@ -34,12 +35,12 @@ class Normalised:
         if not self.inside.any():
             raise InputError("the mask is wholly outside the support")
         self._ensemble, self._weights = ensemble, self.inside / voxels.size
-        moments, divisors = Moments(ensemble.voxels), []
+        moments, divisors = Moments(), []
         for draw in thinned(ensemble):
             divisors.append(draw @ self._weights)
             if not divisors[-1] > 0:
                 raise InputError("a draw is 0 all over the mask, so it cannot be normalised; widen the mask")
-            moments.add(draw / divisors[-1])
+            moments = moments.updated(draw / divisors[-1])
         self.mean, self.variance = ensemble.unpack(moments.mean), ensemble.unpack(moments.variance)
         self.scale, self.flag = float(np.mean(divisors)), run_flag(ensemble)
 
@@ -68,9 +69,9 @@ class DataVisible(NamedTuple):
 
 def data_visible(ensemble: Ensemble, mask: Any = None, *, draws: int | None = None, probes: int = 64) -> DataVisible:
     """Costs a product with H for each of `draws` (default: all), and an adjoint for each of `probes`."""
-    model, normalised, squares = Projection(ensemble), Normalised(ensemble, mask), Moments(ensemble.voxels)
+    model, normalised, squares = Projection(ensemble), Normalised(ensemble, mask), Moments()
     for change in normalised.fluctuations(draws):
-        squares.add(model.hessian(change) ** 2)
+        squares = squares.updated(model.hessian(change) ** 2)
     expected = model.hessian_diagonal(probes) / normalised.scale**2
     rms, expected_rms = (float(np.sqrt(values[normalised.inside].mean())) for values in (squares.mean, expected))
     sd, expected = ensemble.unpack(np.sqrt([squares.mean, expected]))
@@ -87,7 +88,9 @@ class Residual(NamedTuple):
 
 def residual_backprojection(ensemble: Ensemble, mask: Any = None) -> Residual:
     model, normalised = Projection(ensemble), Normalised(ensemble, mask)
-    projected, net = model.forward(normalised.mean[ensemble.support]), model.counts - model.background
+    image, background = normalised.mean[ensemble.support], model.expected(np.zeros(ensemble.voxels))
+    projected = (model.expected(image * normalised.scale) - background) / normalised.scale
+    net = model.counts - background
     beta = float((model.weights * projected) @ net / ((model.weights * projected) @ projected))
     return Residual(ensemble.unpack(model.adjoint(model.weights * (net - beta * projected))), beta, normalised.flag)
 

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from sirf_hmc import __version__
 from sirf_hmc.cli import answers, calibration, images, runs
-from sirf_hmc.cli.spelling import flags_of, with_flags
+from sirf_hmc.cli.spelling import flags_of, spelt, with_flags
 from sirf_hmc.errors import InputError, log
 
 
@@ -30,9 +30,15 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+class _Spelling(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return spelt(super().format(record))
+
+
 @contextmanager
 def _logging() -> Iterator[None]:
     handler, level = logging.StreamHandler(), log.level
+    handler.setFormatter(_Spelling())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

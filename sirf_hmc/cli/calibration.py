@@ -7,8 +7,9 @@ import json
 from pathlib import Path
 from typing import Any
 
+from sirf_hmc import defaults
 from sirf_hmc.cli import options
-from sirf_hmc.cli.answers import PAIRS, add_region_options, region_specs
+from sirf_hmc.cli.questions import add_quantity_options, add_region_options, quantity_keywords, region_specs
 from sirf_hmc.errors import InputError
 from sirf_hmc.simulation.phantoms import PHANTOMS
 
@@ -17,17 +18,22 @@ def add_parsers(commands: Any) -> None:
     parser = commands.add_parser("calibrate", help="test the intervals on repeated simulated scans")
     parser.add_argument("source", metavar="SOURCE", help=f"a run's folder, an image, or one of {', '.join(PHANTOMS)}")
     parser.add_argument("-o", "--output", required=True, metavar="DIR", help="repeat the command to resume")
-    parser.add_argument("--repeats", type=int, default=100, metavar="N", help="default 100")
+    parser.add_argument("--repeats", type=int, default=defaults.REPEATS, metavar="N", help="default %(default)s")
     parser.add_argument("--like", metavar="SCAN", help="for an image: the scan whose geometry to use")
     parser.add_argument("--counts", type=float, metavar="N", help="for a phantom or an image: expected counts in all")
-    parser.add_argument("--voxel-size", type=float, metavar="MM", help="for a built-in phantom (default 8)")
-    parser.add_argument("--views", type=int, metavar="N", help="for a built-in phantom (default 32)")
+    parser.add_argument(
+        "--voxel-size",
+        type=float,
+        metavar="MM",
+        help=f"for a built-in phantom (default {defaults.PHANTOM_VOXEL_SIZE:g})",
+    )
+    parser.add_argument(
+        "--views", type=int, metavar="N", help=f"for a built-in phantom (default {defaults.PHANTOM_VIEWS})"
+    )
     parser.add_argument("--ranks", action="store_true", help="draw each truth from a gamma prior, to test the sampler")
     parser.add_argument("--json", action="store_true", help="print JSON")
     add_region_options(parser)
-    for kind, (names, text) in PAIRS.items():
-        flag = f"--{kind.replace('_', '-')}"
-        parser.add_argument(flag, nargs=2, action="append", default=[], metavar=names, help=text)
+    add_quantity_options(parser)
     options.add_model(parser)
     options.add_group(parser, "sampling", options.SETTINGS)
     options.add_resources(parser)
@@ -35,30 +41,30 @@ def add_parsers(commands: Any) -> None:
 
 
 def _calibrate(args: argparse.Namespace) -> None:
-    from sirf_hmc.analysis.formulas import Quantity
     from sirf_hmc.workflow import truths
     from sirf_hmc.workflow.calibration import calibrate
+    from sirf_hmc.workflow.questions import asked_quantities
 
     source = Path(args.source)
     is_phantom = args.source in PHANTOMS
     is_run = not is_phantom and args.like is None and (source.is_dir() or source.suffix == ".h5")
     model = options.model_files(args, args.like or "")
-    has_model = args.like or model != type(model)(model.scan)
+    has_model = args.like or options.model_keywords(args)
     if (is_phantom or is_run) and has_model:
         raise InputError("a run or a built-in phantom brings its own forward model; leave out the model options")
     if (not is_phantom and (args.voxel_size or args.views)) or (is_run and args.counts):
         raise InputError("--voxel-size and --views are for built-in phantoms, and --counts is not for runs")
     if is_phantom:
-        sizes = {name: getattr(args, name) for name in ("counts", "voxel_size", "views")}
-        subject = truths.from_phantom(args.source, **{k: v for k, v in sizes.items() if v is not None})
+        sizes = {name: vars(args)[name] for name in ("counts", "voxel_size", "views")}
+        known = truths.from_phantom(args.source, **{k: v for k, v in sizes.items() if v is not None})
     elif is_run:
-        subject = truths.from_run(source)
+        known = truths.from_run(source)
     elif args.like:
-        subject = truths.from_image(source, model, args.counts)
+        known = truths.from_image(source, model, args.counts)
     else:
         raise InputError(f"{args.source} is no run's folder or built-in phantom; for an image, give --like SCAN")
-    quantities = [Quantity(kind, names) for kind in PAIRS for names in getattr(args, kind)]
-    keywords = truths.customised(subject, region_specs(args), quantities, options.given(args, options.SETTINGS))
+    quantities = asked_quantities((), quantity_keywords(args))
+    keywords = truths.customised(known, region_specs(args), quantities, options.given(args, options.SETTINGS))
     keywords = truths.for_ranks(keywords) if args.ranks else keywords
     result = calibrate(**keywords, repeats=args.repeats, output=args.output, **options.resources(args))
     print(json.dumps(result.as_dict(), indent=2) if args.json else result)

@@ -7,7 +7,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from sirf_hmc.cli.options import SCAN, add_group, add_model, given, model_files, support_option
+from sirf_hmc import defaults
+from sirf_hmc.cli.options import SCAN, add_group, add_model, given, model_files, scan_files, support_option
+from sirf_hmc.cli.spelling import spelt
 from sirf_hmc.errors import InputError
 
 
@@ -23,16 +25,18 @@ def add_parsers(commands: Any) -> None:
     parser.add_argument("image")
     parser.add_argument("--like", required=True, metavar="SCAN", help="the scan whose geometry to use")
     parser.add_argument("-o", "--output", required=True, metavar="OUT.hs")
+    parser.add_argument("--overwrite", action="store_true", help="let -o replace a file")
     add_model(parser)
     parser.set_defaults(run=_project)
 
     parser = commands.add_parser("reconstruct", help="one image with no error bar, by MLEM or SGD")
-    parser.add_argument("scan")
+    parser.add_argument("scan", nargs="+", help="a file, a folder, or a file for each window, head or view")
     parser.add_argument("-o", "--output", required=True, metavar="IMAGE", help=".hv, .nii, .nii.gz or .dcm")
+    parser.add_argument("--overwrite", action="store_true", help="let -o replace a file")
     parser.add_argument("--method", choices=["mlem", "sgd"], default="mlem")
     parser.add_argument("--iterations", type=int, metavar="N", help="default: the paper's stopping rule")
     parser.add_argument("--likelihood", choices=["poisson", "chi2"], help="for sgd (default chi2)")
-    parser.add_argument("--epsilon", type=float, default=1.0, help="chi2 weights are 1/(y + epsilon)")
+    parser.add_argument("--epsilon", type=float, default=defaults.EPSILON, help="chi2 weights are 1/(y + epsilon)")
     parser.add_argument("--support", type=support_option, default="all", metavar="all|auto|body|FILE")
     parser.add_argument("--keep-patient", action="store_true", help="copy a DICOM scan's patient to DICOM output")
     add_model(parser)
@@ -64,22 +68,32 @@ def _info(args: argparse.Namespace) -> None:
         return
     for key, value in facts.items():
         if key not in ("angles", "radii_mm"):
-            print(f"{key.replace('_', ' '):22}{_text(value)}")
+            print(f"{key.replace('_', ' '):22}{spelt(_text(value))}")
 
 
 def _project(args: argparse.Namespace) -> None:
     from sirf_hmc.io import check_writable, write_scan
 
-    check_writable(args.output, kind="scan")
-    write_scan(args.output, model_files(args, args.like).project(args.image))
+    check_writable(args.output, kind="scan", overwrite=args.overwrite)
+    write_scan(args.output, model_files(args, args.like).project(args.image), overwrite=args.overwrite)
 
 
 def _reconstruct(args: argparse.Namespace) -> None:
-    from sirf_hmc.io import check_writable, write_image
+    from sirf_hmc.io import check_writable, input_files, write_image
 
-    check_writable(args.output, kind="image")
-    model = model_files(args, args.scan)
+    check_writable(args.output, kind="image", overwrite=args.overwrite)
+    model = model_files(args, scan_files(args.scan))
     scan = model.read()
-    options = {name: getattr(args, name) for name in ("method", "iterations", "likelihood", "epsilon", "support")}
-    image, patient = model.reconstruct(scan, **options), args.scan if args.keep_patient else None
-    write_image(args.output, image, reference=scan.reference, description=args.method.upper(), patient_from=patient)
+    options = {name: vars(args)[name] for name in ("method", "iterations", "likelihood", "epsilon", "support")}
+    image, patient = (
+        model.reconstruct(scan, **options),
+        input_files(args.scan[0], "scan")[0] if args.keep_patient else None,
+    )
+    write_image(
+        args.output,
+        image,
+        reference=scan.reference,
+        description=args.method.upper(),
+        patient_from=patient,
+        overwrite=args.overwrite,
+    )

@@ -7,8 +7,10 @@ import re
 import sys
 from typing import TYPE_CHECKING, Any
 
+from sirf_hmc import defaults
 from sirf_hmc.cli import options
-from sirf_hmc.cli.answers import add_region_options, region_specs
+from sirf_hmc.cli.questions import add_quantity_options, add_region_options, quantity_keywords, region_specs
+from sirf_hmc.cli.spelling import spelt
 
 if TYPE_CHECKING:
     from sirf_hmc.ensemble.ensemble import Ensemble
@@ -23,12 +25,15 @@ def add_parsers(commands: Any) -> None:
     parser.set_defaults(run=_demo)
 
     parser = commands.add_parser("sample", help="sample the images that fit a scan")
-    parser.add_argument("scan")
+    parser.add_argument("scan", nargs="+", help="a file, a folder, or a file for each window, head or view")
     parser.add_argument("-o", "--output", required=True, metavar="DIR")
-    parser.add_argument("--support", type=options.support_option, default="auto", metavar="auto|body|all|FILE")
+    parser.add_argument(
+        "--support", type=options.support_option, default=defaults.SUPPORT, metavar="auto|body|all|FILE"
+    )
     parser.add_argument("--keep-patient", action="store_true", help="copy a DICOM scan's patient to DICOM output")
     options.add_model(parser)
     add_region_options(parser)
+    add_quantity_options(parser)
     options.add_group(parser, "sampling", options.SETTINGS)
     _add_running(parser)
     parser.set_defaults(run=_sample)
@@ -58,36 +63,44 @@ def _running(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _sample(args: argparse.Namespace) -> None:
-    from sirf_hmc.workflow.request import Request, sample_files
+    from sirf_hmc.workflow.sample import sample
 
-    model, settings = options.model_files(args, args.scan), options.given(args, options.SETTINGS)
-    request = Request(model, region_specs(args), settings, args.support, args.keep_patient)
-    _conclude(sample_files(request, args.output, **_running(args)))
+    keywords = options.model_keywords(args) | region_specs(args) | quantity_keywords(args) | _running(args)
+    keywords |= options.given(args, options.SETTINGS) | {
+        "support": args.support,
+        "keep_patient": args.keep_patient or None,
+    }
+    _conclude(sample(options.scan_files(args.scan), output=args.output, **keywords))
 
 
 def _resume(args: argparse.Namespace) -> None:
-    from sirf_hmc.workflow.request import resume_files
+    from sirf_hmc.workflow.sample import resume
 
-    _conclude(resume_files(args.output, draws=args.draws, target_ess=args.target_ess, **_running(args)))
+    _conclude(resume(args.output, draws=args.draws, target_ess=args.target_ess, **_running(args)))
 
 
 def _demo(args: argparse.Namespace) -> None:
-    from sirf_hmc.report import add_regions
     from sirf_hmc.workflow.demo import prepare_demo
     from sirf_hmc.workflow.request import sample_files
 
     request, truths = prepare_demo(args.output, options.given(args, options.SETTINGS), args.voxel_size)
-    ensemble = sample_files(request, args.output, **_running(args))
-    add_regions(ensemble, {}, [quantity for quantity in truths if quantity.kind != "mean"], {}, save=True)
-    _conclude(ensemble)
+    pairs = [quantity.regions for quantity in truths if quantity.kind == "binding_ratio"]
+    _conclude(sample_files(request, args.output, binding_ratio=pairs, **_running(args)))
     print("\nThe phantom's true values:", *(f"  {q.name}: {value:.4g}" for q, value in truths.items()), sep="\n")
 
 
 def _conclude(ensemble: Ensemble) -> None:
+    from sirf_hmc.analysis.added import Added
     from sirf_hmc.analysis.table import region_table
-    from sirf_hmc.report import table_text, write_report
+    from sirf_hmc.report.text import parameters_text, table_text
 
-    report = write_report(ensemble)
-    print(f"{table_text(region_table(ensemble))}\nWrote {report}", flush=True)
+    assert ensemble.folder is not None
+    table = region_table(ensemble, Added.readable(ensemble)[0])
+    table = table._replace(verdict=table.verdict._replace(warnings=tuple(ensemble.cautions)))
+    if ensemble.notes:
+        print("How the files were read:", *(f"  - {spelt(note)}" for note in ensemble.notes), "", sep="\n")
+    # A failed verdict goes last, to the stream that is not usually redirected.
+    parts = [table_text(table, with_verdict=ensemble.converged), parameters_text(ensemble)]
+    print(spelt("\n".join(filter(None, parts))), f"Wrote {ensemble.folder / 'report.html'}", sep="\n", flush=True)
     if not ensemble.converged:
-        print(f"\n{'!' * 78}\nWARNING: {ensemble.verdict}\n{'!' * 78}", file=sys.stderr)
+        print(f"\n{'!' * 78}\nWARNING: {spelt(table.verdict)}\n{'!' * 78}", file=sys.stderr)

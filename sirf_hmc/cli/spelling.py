@@ -2,6 +2,12 @@
 
 import argparse
 import re
+from functools import cache
+
+from sirf_hmc.keywords import SampleOptions, names_of
+
+# Options that are not in those groups of keywords.
+OTHERS = ("background", "prior", "support", "regions", "bin_mask", "trust_frame", "output", "overwrite", "iterations")
 
 # Text in quotes is the user's own, and is matched first so that it stays as it is.
 _KEYWORD = re.compile(
@@ -18,7 +24,7 @@ def flag(keyword: str) -> str:
 
 def flags_of(parser: argparse.ArgumentParser) -> set[str]:
     """Every option of a parser and of its commands."""
-    found = set()
+    found: set[str] = set()
     for action in parser._actions:
         found.update(action.option_strings)
         if isinstance(action, argparse._SubParsersAction):
@@ -29,10 +35,20 @@ def flags_of(parser: argparse.ArgumentParser) -> set[str]:
 def with_flags(text: str, flags: set[str]) -> str:
     """`text`, with each keyword that is one of `flags` spelt as that flag."""
 
-    def spelt(match: re.Match[str]) -> str:
+    def respelt(match: re.Match[str]) -> str:
         if not match["name"] or flag(match["name"]) not in flags:
             return match[0]
         value = re.sub("[(),']|^True$", "", match["value"] or "")
         return f"{flag(match['name'])} {value}".strip()
 
-    return _KEYWORD.sub(spelt, " " + text)[1:]
+    return _KEYWORD.sub(respelt, " " + text)[1:]
+
+
+def spelt(text: object) -> str:
+    """A message of the package's, for the terminal."""
+    return with_flags(str(text), _known())
+
+
+@cache
+def _known() -> set[str]:
+    return {flag(name) for name in (*names_of(SampleOptions), *OTHERS)}

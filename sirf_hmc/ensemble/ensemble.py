@@ -6,37 +6,64 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from sirf_hmc.ensemble.draws import Draws
+from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
+from sirf_hmc.ensemble.inputs import restored_data_set, stored_counts, stored_operator
 from sirf_hmc.ensemble.series import Estimate, arviz
-from sirf_hmc.ensemble.store import BLOCK_BYTES, STATS, Store
+from sirf_hmc.ensemble.soundness import STATS
+from sirf_hmc.ensemble.store import BLOCK_BYTES, Store
 from sirf_hmc.ensemble.verdict import Evidence, Verdict, judge
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
+from sirf_hmc.model.data_sets import DataSet
+from sirf_hmc.model.terms import ProjectedTerm
 from sirf_hmc.operators.base import Operator
-from sirf_hmc.operators.storage import from_recipe
+from sirf_hmc.operators.storage import HIDDEN
 from sirf_hmc.sampling.boundaries import BOUNDARIES
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
+
+Operators = Operator | Mapping[str, Operator]  # one, or one for each data set by name
 Regions = dict[str, Array]  # each name's voxels, as sorted flat indices into the image
 PROBES = 64
 
 
 class Ensemble:
-    """`Ensemble(path)` opens a run's folder or its HDF5 file, finished or not.
+    """The draws of a run, finished or not.
 
-    Pass `operator` for the analyses that project, if the run's model is not one that the file stores.
+    Args:
+        path: A run's folder, or its HDF5 file.
+        operator: For the analyses that project, if the file could not store the run's model. For several data
+            sets, a mapping from their names.
+
+    Attributes:
+        draws: (chain, draw, *image shape), read as they are indexed.
+        parameters: Each block that was sampled beside the image, as (chain, draw, value).
+        regions: Each region's voxels, as flat indices.
+        quantities: What was asked of them before the run.
+        support: The voxels that were sampled. The rest are 0.
     """
 
-    def __init__(self, path: str | Path | Store, operator: Operator | None = None) -> None:
+    def __init__(self, path: str | Path | Store, operator: Operators | None = None) -> None:
         self.store = path if isinstance(path, Store) else Store.open(path)
         self.header = self.store.header()
         self.settings: dict[str, Any] = self.header["settings"]
-        self.grid = ImageGrid(**self.header["grid"]) if self.header["grid"] else None
-        self._operator = operator
+        try:
+            self.grid = ImageGrid(**self.header["grid"]) if self.header["grid"] else None
+            self.quantities = tuple(Quantity(**values) for values in self.header["quantities"])
+        except (TypeError, ValueError):
+            raise InputError("the run's header is damaged: its grid or its quantities are not valid") from None
+        if any(name not in self.header["regions"] for quantity in self.quantities for name in quantity.regions):
+            raise InputError("the run's header is damaged: a quantity names a region that it does not have")
+        first = next((record["name"] for record in self.header["data_sets"]), "")
+        self._operators = dict(operator) if isinstance(operator, Mapping) else {first: operator} if operator else {}
         with self.store.reading() as h5:
             self.support: Array = h5["inputs/support"][()]
             self.progress: dict[str, Array] = {name: data[()] for name, data in h5["chains"].items()}
@@ -46,11 +73,17 @@ class Ensemble:
             self.draws = Draws(self.store, self.support, self.chains, self.draws_per_chain, h5["draws"].dtype)
             names = self.header["regions"]
             self.regions: Regions = {name: h5[f"inputs/regions/{i}"][()] for i, name in enumerate(names)}
+            sizes = {block["name"]: len(block["titles"]) for block in self.header["blocks"]}
+            values = h5["parameters"][:, : self.draws_per_chain] if sizes else np.empty((0, 0, 0))
+        self.parameters = dict(
+            zip(sizes, np.split(values, np.cumsum(list(sizes.values()), dtype=int), axis=2), strict=False)
+        )
         self.image_shape = self.support.shape
         self.exact = BOUNDARIES[self.settings["boundary"]].exact
 
     @classmethod
-    def open(cls, path: str | Path, operator: Operator | None = None) -> Ensemble:
+    def open(cls, path: str | Path, operator: Operators | None = None) -> Ensemble:
+        """The same as `Ensemble(path, operator)`."""
         return cls(path, operator)
 
     def save(self, path: str | Path) -> None:
@@ -66,24 +99,61 @@ class Ensemble:
         return None if self.store.path is None else self.store.path.parent
 
     @property
-    def operator(self) -> Operator:
-        if self._operator is None:
-            self._operator = from_recipe(self.header["operator"], self.store.constants("operator"), self.grid)
-        return self._operator
+    def operators(self) -> dict[str, Operator]:
+        """Each data set's operator, by its name."""
+        for number, record in enumerate(self.header["data_sets"]):
+            if record["name"] not in self._operators:
+                self._operators[record["name"]] = stored_operator(self.store, number, record, self.grid)
+        if not self._operators:
+            raise InputError(HIDDEN)
+        return self._operators
 
-    def _data(self, name: str) -> Array:
-        if self.header["operator"]["kind"] == "objective":
-            from_recipe(self.header["operator"], {}, None)  # raises, naming the calls that supply the data
-        return self.store.read(f"inputs/{name}")
+    @property
+    def operator(self) -> Operator:
+        """The first data set's."""
+        return self.operators[next((record["name"] for record in self.header["data_sets"]), "")]
+
+    @cached_property
+    def observed(self) -> dict[str, dict[str, Array]]:
+        """Each data set's counts and background, and any weights and mask of measured bins. It needs no operator."""
+        if not self.header["data_sets"]:
+            raise InputError(HIDDEN)
+        return {record["name"]: stored_counts(self.store, n) for n, record in enumerate(self.header["data_sets"])}
 
     @cached_property
     def counts(self) -> Array:
-        return self._data("counts")
+        """The first data set's."""
+        return next(iter(self.observed.values()))["counts"]
 
     @cached_property
     def background(self) -> Array:
-        """All of r in m = Px + r, the operator's own terms included."""
-        return self._data("background")
+        """All of r in m = Px + r for the first data set, the operator's own terms included."""
+        return next(iter(self.observed.values()))["background"]
+
+    @cached_property
+    def data_sets(self) -> dict[str, DataSet]:
+        """What was sampled, by name. A lone data set has the name ""."""
+        if not self.header["data_sets"]:  # an objective function's, if they have been supplied since
+            return {"": DataSet(self.operator, self.counts).with_background(self.background)}
+        if any(tuple(operator.image_shape) != self.image_shape for operator in self.operators.values()):
+            raise InputError("the operator's shapes are not those of the run")
+        records = {record["name"]: record for record in self.header["data_sets"]}
+        return {name: restored_data_set(records[name], self.observed[name], self.operators[name]) for name in records}
+
+    @cached_property
+    def terms(self) -> dict[str, ProjectedTerm]:
+        """Each data set's model on the support. It alone turns a draw into expected counts."""
+        terms = {name: data.term(self.support, name=name) for name, data in self.data_sets.items()}
+        stored = self.store.read("inputs/sensitivity")
+        mismatch = sum(term.sensitivity.cpu().numpy() for term in terms.values()) - stored
+        if not np.linalg.norm(mismatch) <= 1e-3 * np.linalg.norm(stored):
+            raise InputError("the operator is not the one that the run was sampled with")
+        return terms
+
+    def reveal(self, data: DataSet) -> None:
+        """Supply the counts and the model that an objective function hid."""
+        self._operators = {"": data.operator}
+        self.observed = {"": {"counts": data.counts, "background": data.background}}
 
     def unpack(self, packed: Array) -> Array:
         """Images from values on the support (the last axis), with zeros elsewhere."""
@@ -101,7 +171,7 @@ class Ensemble:
                 rows = slice(first, min(first + size, self.draws_per_chain), every)
                 yield chain, self.store.read("draws", (chain, rows))
 
-    def map(self, function: Callable[[Array], Any]) -> Array:
+    def map(self, function: Callable[[Array], ArrayLike]) -> Array:
         """`function` of each draw's image, as (chain, draw, ...)."""
         values = np.array([function(self.unpack(draw)) for _, block in self.blocks() for draw in block])
         return values.reshape(self.chains, self.draws_per_chain, *values.shape[1:])
@@ -129,18 +199,20 @@ class Ensemble:
         return np.array([shift + total / count, np.sqrt(variance)])
 
     def mean(self) -> Array:
+        """The posterior mean image, in the image's units."""
         return self.unpack(self._moments[0])
 
     def sd(self) -> Array:
+        """The image of each voxel's posterior sd."""
         return self.unpack(self._moments[1])
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         """The image of each voxel's quantile `q`; one image for each, if `q` is a sequence."""
         if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
-            raise InputError(f"a quantile must be from 0 to 1, not {q}")
+            raise InputError(f"a quantile must be from 0 to 1, not {q!s}")
         size, kept = max(BLOCK_BYTES // (4 * self.chains * self.draws_per_chain), 1), self.draws_per_chain
         parts = (self.store.read("draws", np.s_[:, :kept, a : a + size]) for a in range(0, self.voxels, size))
-        return self.unpack(np.concatenate([np.quantile(part, q, axis=(0, 1)) for part in parts], axis=-1))
+        return self.unpack(np.concatenate([np.quantile(part, np.asarray(q), axis=(0, 1)) for part in parts], axis=-1))
 
     @cached_property
     def _probes(self) -> Array:
@@ -172,6 +244,30 @@ class Ensemble:
         estimates = [Estimate.of(values) for values in series.values()]
         return dict(zip(regions, estimates, strict=False)), estimates[len(regions) :]
 
+    @cached_property
+    def sampled(self) -> dict[str, Estimate]:
+        """Each value that was sampled beside the image, such as a head's sensitivity, by its title."""
+        return {
+            title: Estimate.of(self.parameters[block["name"]][..., number])
+            for block in self.header["blocks"]
+            for number, title in enumerate(block["titles"])
+        }
+
+    @cached_property
+    def judged(self) -> dict[str, Estimate]:
+        """All that the verdict and a goal of effective draws cover: `watched`, the quantities and `sampled`."""
+        means = {name: estimate.values for name, estimate in self.watched.items()}
+        if any(quantity.kind == "density" for quantity in self.quantities):
+            means |= self.region_means({"": np.flatnonzero(self.support)})
+        asked = {}
+        for quantity in self.quantities:
+            if all(name in means for name in quantity.regions):
+                series = [means[name] for name in (*quantity.regions, *[""] * (quantity.kind == "density"))]
+                asked[quantity.name] = Estimate.of(
+                    FORMULAS[quantity.kind].value(self.regions[quantity.regions[0]].size, *series)
+                )
+        return self.sampled | self.watched | asked
+
     @property
     def watched(self) -> dict[str, Estimate]:
         """The mean voxel values that the verdict judges: the run's regions, or patches if it has none."""
@@ -188,7 +284,7 @@ class Ensemble:
 
     @cached_property
     def verdict(self) -> Verdict:
-        watched, voxels = self._estimates if self.draws_per_chain else ({}, [])
+        watched, voxels = (self.judged, self._estimates[1]) if self.draws_per_chain else ({}, [])
         outside = {name: 1 - float(self.support.flat[index].mean()) for name, index in self.regions.items()}
         return judge(Evidence(self.header, self.progress, self.stats, self.exact, watched, voxels, outside))
 
@@ -199,6 +295,16 @@ class Ensemble:
     @property
     def reasons(self) -> list[str]:
         return list(self.verdict.reasons)
+
+    @property
+    def notes(self) -> list[str]:
+        """How the files were read."""
+        return list(self.header["reading"])
+
+    @property
+    def cautions(self) -> list[str]:
+        """The verdict's warnings, less the `notes`."""
+        return [warning for warning in self.verdict.warnings if warning not in self.header["reading"]]
 
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
@@ -220,6 +326,8 @@ class Ensemble:
             "virial": self.virial,
             "gradients": self.gradients,
             "regions": regions,
+            "parameters": {title: estimate.as_dict() for title, estimate in self.sampled.items()},
+            "subsets": np.maximum(self.progress.get("subsets", np.ones(self.chains, int)), 1).tolist(),
             "voxels": {
                 "checked": len(voxels),
                 "lowest_ess": min(voxel.ess for voxel in voxels),
@@ -233,10 +341,13 @@ class Ensemble:
             "chain_seconds": float(self.progress["seconds"].sum()),
             "support_voxels": self.voxels,
             "n_over_y": self.voxels / self.header["total_counts"],
-            **{key: self.header[key] for key in ("total_counts", "unreachable_counts", "settings", "version")},
+            "total_counts": self.header["total_counts"],
+            "unreachable_counts": self.header["unreachable_counts"],
+            "settings": self.settings,
+            "version": self.header["version"],
         }
 
-    def to_arviz(self, images: bool = False) -> Any:
+    def to_arviz(self, images: bool = False) -> InferenceData:
         """An ArviZ InferenceData of the watched regions. `images` adds every draw, loaded whole."""
         posterior = {"region": np.stack([estimate.values for estimate in self.watched.values()], axis=-1)}
         stats = {
@@ -247,7 +358,7 @@ class Ensemble:
             **{name: self.stats[name] for name in ("step_size", "virial")},
         }
         return arviz().from_dict(
-            posterior=posterior | ({"image": self.draws[...]} if images else {}),
+            posterior=posterior | self.parameters | ({"image": self.draws[...]} if images else {}),
             sample_stats=stats,
             coords={"name": list(self.watched)},
             dims={"region": ["name"]},

@@ -21,27 +21,15 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
+from sirf_hmc.ensemble.header import FORMAT_VERSION, Header, parsed
+from sirf_hmc.ensemble.soundness import check_arrays, check_self_contained, layout
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.io.files import replacing
 
-FORMAT, FORMAT_VERSION = "sirf_hmc ensemble", 1
+FORMAT = "sirf_hmc ensemble"
 FILE_NAME = "ensemble.h5"
-STATS = ("energy", "virial", "acceptance", "diverging", "gradients", "step_size")
 BLOCK_BYTES = 32 << 20
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` only once it is whole and on the disk."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("w+b") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 class Store:
@@ -58,16 +46,24 @@ class Store:
         file = Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
         if not file.is_file():
             raise InputError(f"{path} holds no run: there is no {FILE_NAME}")
-        store = cls(file.resolve())
+        # A link in the file's place is not followed to its folder, as results would then be written there.
+        store = cls(Path(path).resolve() / FILE_NAME if Path(path).is_dir() else file.resolve())
         try:
             with store.reading() as h5:
                 kind, version = h5.attrs.get("format"), h5.attrs.get("format_version")
         except OSError:
             raise InputError(f"{file} is damaged, or is not an HDF5 file") from None
-        if kind != FORMAT:
+        if not (isinstance(kind, str) and kind == FORMAT and isinstance(version, np.integer)):
             raise InputError(f"{file} is not an ensemble file")
         if version > FORMAT_VERSION:
             raise InputError(f"{file} has format version {version}, newer than this release reads; upgrade sirf_hmc")
+        try:
+            with store.reading() as h5:
+                check_self_contained(h5)
+                check_arrays(h5, store.header())
+        except (InputError, OSError, KeyError) as error:
+            reason = error if isinstance(error, InputError) else "a part of it cannot be read"
+            raise InputError(f"{file} is damaged: {reason}") from None
         return store
 
     @contextmanager
@@ -89,8 +85,10 @@ class Store:
         with self.reading() as h5:
             return h5[name][index]
 
-    def header(self) -> dict[str, Any]:
-        return json.loads(bytes(self.read("header")))
+    def header(self) -> Header:
+        with self.reading() as h5:
+            text = h5["header"][()]
+            return parsed(text if isinstance(text, bytes) else b"", int(h5.attrs["format_version"]))
 
     def constants(self, group: str = "") -> dict[str, Array]:
         """The arrays under inputs/`group`, which never change."""
@@ -101,32 +99,26 @@ class Store:
                 root.visit(names.append)
             return {name: root[name][()] for name in names if isinstance(root[name], h5py.Dataset)}
 
-    def create(self, header: dict[str, Any], constants: dict[str, Array], draws: int, dtype: Any) -> None:
+    def create(self, header: Header, constants: dict[str, Array], draws: int, dtype: Any) -> None:
         """Make the file with room for `draws` in each chain, carrying over any that it holds."""
-        chains, replicas = header["settings"]["chains"], header["settings"]["replicas"]
-        layout = {
-            "draws": ((chains, draws, int(constants["support"].sum())), np.dtype(dtype).newbyteorder("<")),
-            **{f"stats/{name}": ((chains, draws), "<f8") for name in STATS},
-            "chains/completed": ((chains,), "<i8"),
-            "chains/gradients": ((chains, 2), "<i8"),
-            "chains/seconds": ((chains,), "<f8"),
-            "chains/temperatures": ((chains, replicas), "<f8"),
-            **{f"chains/{name}": ((chains, replicas - 1), "<f8") for name in ["swap_rates"] if replicas > 1},
-            **{f"chains/{name}": ((chains,), "<i8") for name in ("round_trips", "replicas_needed")},
-        }
-        needed = math.prod(layout["draws"][0]) * np.dtype(dtype).itemsize
+        arrays = layout(header, draws, np.dtype(dtype))
+        needed = math.prod(arrays["draws"][0]) * np.dtype(dtype).itemsize
         free = shutil.disk_usage(self.path.parent if self.path else tempfile.gettempdir()).free
         if needed > free:
-            raise InputError(f"the draws need {needed / 1e9:.3g} GB of disk, and {free / 1e9:.3g} GB is free")
+            raise InputError(
+                f"the draws need {needed / 1e9:.3g} GB of disk, and {free / 1e9:.3g} GB is free; "
+                "use fewer draws=, with thin= to go as far"
+            )
         exists = self._nameless is not None or (self.path is not None and self.path.exists())
         with self._new_file() as file:
             # Built in memory first: HDF5 cannot recover from a write that fails on a full disk.
-            offsets, size = _lay_out(file, header, constants, layout)
+            offsets, size = _lay_out(file, header, constants, arrays)
             file.truncate(size)
             if exists:
                 with self.reading() as old:
-                    for name, (shape, _) in layout.items():
-                        _carry_over(old, name, file, offsets[name], shape)
+                    for name, (shape, _) in arrays.items():
+                        if name in old:
+                            _carry_over(old, name, file, offsets[name], shape)
 
     @contextmanager
     def _new_file(self) -> Iterator[IO[bytes]]:
@@ -143,7 +135,10 @@ class Store:
 
     def write(self, chain: int, first: int, rows: dict[str, Array], progress: dict[str, Any]) -> None:
         """Store a block of one chain from draw `first`, then its progress, which makes it count."""
+        if self.path is not None and self.path.is_symlink():
+            raise InputError(f"{self.path} is a link, so it can be read but not extended; resume where it lies")
         with self.reading() as h5:
+            progress = {name: value for name, value in progress.items() if name in h5["chains"]}
             names = [*rows, *(f"chains/{name}" for name in progress)]
             places = {name: (h5[name].id.get_offset(), h5[name].shape, h5[name].dtype) for name in names}
         if any(offset is None for offset, _, _ in places.values()):
@@ -201,7 +196,7 @@ class _Recorder:
 
 
 def _lay_out(
-    file: IO[bytes], header: dict[str, Any], constants: dict[str, Array], layout: dict[str, Any]
+    file: IO[bytes], header: Header, constants: dict[str, Array], layout: dict[str, Any]
 ) -> tuple[dict[str, int], int]:
     recorder = _Recorder()
     with h5py.File(recorder, "w") as h5:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from sirf_hmc.ensemble.header import Header
 from sirf_hmc.ensemble.series import Estimate
 from sirf_hmc.geometry import Array
 
@@ -25,7 +26,13 @@ REMEDIES = (LONGER, EXACT, THAW, WARMER, GENTLER)
 
 
 class Verdict(NamedTuple):
-    """`reasons` make the run untrustworthy. `warnings` qualify it."""
+    """Whether a run's intervals can be trusted. It is true if they can.
+
+    Attributes:
+        converged: Whether there is no reason to doubt them.
+        reasons: What makes the run untrustworthy, each with its remedy.
+        warnings: What qualifies it.
+    """
 
     converged: bool
     reasons: tuple[str, ...]
@@ -56,7 +63,7 @@ def _split(reason: str) -> tuple[str, str]:
 
 
 class Evidence(NamedTuple):
-    header: dict[str, Any]
+    header: Header
     progress: dict[str, Array]
     stats: dict[str, Array]
     exact: bool
@@ -127,7 +134,10 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
     header, progress, settings = evidence.header, evidence.progress, evidence.header["settings"]
     least = min((estimate.ess for estimate in evidence.regions.values()), default=0.0)
     if settings["target_ess"] and least < settings["target_ess"]:
-        yield f"The goal of {settings['target_ess']:g} effective draws was not reached ({least:.0f}). Resume the run."
+        yield (
+            f"The goal of {settings['target_ess']:g} effective draws was not reached ({least:.0f}). "
+            "Resume the run; if that adds nothing, give it more draws=."
+        )
     elif ESS <= least < AMPLE_ESS and all(estimate.ess_tail >= ESS for estimate in evidence.regions.values()):
         yield f"The slowest region has {least:.0f} effective draws; an interval's ends are rough below {AMPLE_ESS}."
     if settings["chains"] == 1:
@@ -150,8 +160,9 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
             "mostly in quiet regions, which then read high. Use prior='log-quadratic', or a tighter support."
         )
     if header["unreachable_counts"]:
+        percent = 100 * header["unreachable_counts"] / header["total_counts"]
         yield (
-            f"{header['unreachable_counts']:.6g} counts ({header['unreachable_counts'] / header['total_counts']:.2%}) "
+            f"{header['unreachable_counts']:.6g} counts ({percent:.2g}%) "
             f"in {header['unreachable_bins']} bins lie where the model sends nothing, and were left out. If that is "
             "many, widen the support or give a background."
         )

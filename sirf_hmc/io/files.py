@@ -3,8 +3,9 @@
 import os
 import secrets
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import IO
 
 from sirf_hmc.errors import InputError
 
@@ -46,24 +47,42 @@ def check_free(paths: Iterable[Path], overwrite: bool) -> None:
                 raise InputError(f"{one_line(folder)} is not a folder that can be written to")
 
 
+@contextmanager
+def replacing(path: Path, overwrite: bool = True) -> Iterator[IO[bytes]]:
+    """A new file that takes the name `path` only once it is whole and on the disk.
+
+    Its spare name cannot be guessed and must be new, so no link that was laid in the folder is followed.
+    """
+    spare = path.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with spare.open("x+b") as stream:
+            yield stream
+            _settle(stream)
+        _publish(spare, path, overwrite)
+    finally:
+        spare.unlink(missing_ok=True)
+
+
 def write_files(contents: Mapping[Path, bytes], overwrite: bool) -> None:
     """Write every file in full under a spare name, then name them in order: put a header last."""
     check_free(contents, overwrite)
-    spares = {path: path.with_name(f".{secrets.token_hex(8)}.part") for path in contents}
-    try:
-        for path, spare in spares.items():
-            with about(path):
-                path.parent.mkdir(parents=True, exist_ok=True)
-                with spare.open("xb") as stream:
-                    stream.write(contents[path])
-                    stream.flush()
-                    os.fsync(stream.fileno())
-        for path, spare in spares.items():
-            with about(path):
-                _publish(spare, path, overwrite)
-    finally:
-        for spare in spares.values():
-            spare.unlink(missing_ok=True)
+    with about(next(iter(contents))), ExitStack() as stack:
+        for path in reversed(list(contents)):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            stream = stack.enter_context(replacing(path, overwrite))
+            stream.write(contents[path])
+            _settle(stream)
+
+
+def clear_spares(folder: Path) -> None:
+    """Remove what a killed process left half written."""
+    for spare in folder.glob("." + "[0-9a-f]" * 16 + ".part"):
+        spare.unlink(missing_ok=True)
+
+
+def _settle(stream: IO[bytes]) -> None:
+    stream.flush()
+    os.fsync(stream.fileno())
 
 
 def _publish(spare: Path, path: Path, overwrite: bool) -> None:

@@ -36,8 +36,13 @@ def write_image(
 ) -> None:
     """Write Interfile (.hv, .h33), NIfTI (.nii, .nii.gz) or DICOM NM (.dcm).
 
-    DICOM takes its study and frame of reference from `reference`. It names no patient unless
-    `patient_from` is the DICOM file whose patient fields are to be copied.
+    Args:
+        path: Its suffix chooses the format.
+        image: Stored in single precision.
+        reference: For DICOM: the scan's study and frame of reference.
+        description: A line for the header.
+        patient_from: A DICOM file whose patient fields are copied. Without it, DICOM names no patient.
+        overwrite: Replace a file that exists.
     """
     path = Path(path)
     check_writable(path, overwrite, "image")
@@ -53,7 +58,13 @@ def write_image(
 
 
 def write_scan(path: PathLike, scan: Scan, overwrite: bool = False) -> None:
-    """Write the counts as Interfile. Views that make one orbit are sorted into it, which STIR needs."""
+    """Write the counts as Interfile. Views that make one orbit are sorted into it, which STIR needs.
+
+    Args:
+        path: Ends in .hs for STIR, or .h33 for other programs.
+        scan: Its background is not written.
+        overwrite: Replace a file that exists.
+    """
     check_writable(path, overwrite, "scan")
     write_files(interfile_writer.scan_files(Path(path), replace(scan, counts=_single(scan.counts))), overwrite)
 

@@ -8,12 +8,15 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from sirf_hmc.operators.base import Restriction
+from sirf_hmc.operators.restriction import Restriction
 
 
 class Likelihood(Protocol):
     def energy(self, expected: Tensor) -> float:
         """Minus the log likelihood, up to a constant, summed in float64."""
+
+    def slope(self, expected: Tensor) -> Tensor:
+        """The derivative of the energy by m."""
 
     def gradient(self, projector: Restriction, x: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
         """m, and the derivative of the energy by x."""
@@ -32,6 +35,9 @@ class Poisson:
         logs = expected.index_select(0, self._hit).double().log_()
         return float(expected.sum(dtype=torch.float64) - logs.mul_(self._hits).sum()) - self._minimum
 
+    def slope(self, expected: Tensor) -> Tensor:
+        return torch.addcdiv(expected.new_ones(()), self._counts, expected, value=-1)
+
     def gradient(self, projector: Restriction, x: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
         return projector.poisson_gradient(x, self._counts, background)
 
@@ -43,7 +49,6 @@ class ChiSquare:
         self._counts, self._weigh = counts, weigh
 
     def slope(self, expected: Tensor) -> Tensor:
-        """The derivative of the energy by m."""
         return self._weigh(expected - self._counts)
 
     def energy(self, expected: Tensor) -> float:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,13 +15,18 @@ from torch import Tensor
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
+from sirf_hmc.model.blocks import Block, Parameters, Slopes
+from sirf_hmc.model.data_sets import DataSet, Observations
 from sirf_hmc.model.lattice import Lattice
-from sirf_hmc.model.measurement import Fit, Measurement, Source
-from sirf_hmc.model.priors import FlatPrior, Penalty, Prior, as_prior
+from sirf_hmc.model.priors import FlatPrior, JointPenalty, Penalty, Prior, PriorLike, as_prior
+from sirf_hmc.model.terms import DataTerm
 from sirf_hmc.operators.sirf.data import grid_of
 from sirf_hmc.operators.sirf.operator import REPEAT_LIMIT
 from sirf_hmc.operators.sirf.runtime import borrowed, explained, require, set_up, set_up_afresh, stir
 from sirf_hmc.operators.sirf.spect import is_ours, mirror_notes
+
+if TYPE_CHECKING:
+    from sirf.STIR import AcquisitionModel, ImageData, ObjectiveFunction, ScanData
 
 MISMATCH_LIMIT = 1e-4  # of the counts; float32 rounding gives under 1e-5
 BRIGHT = 2.0**30  # a voxel value at which y/m vanishes
@@ -38,11 +45,22 @@ class ObjectivePrior(Prior):
     def __str__(self) -> str:
         return self.own if isinstance(self.added, FlatPrior) else f"{self.own} + {self.added}"
 
-    def on(self, lattice: Lattice) -> Penalty | None:
+    def on(self, lattice: Lattice) -> Penalty | JointPenalty | None:
         return self.added.on(lattice)
 
+    def blocks(self) -> tuple[Block, ...]:
+        return self.added.blocks()
 
-class ObjectiveSource(Source):
+    @property
+    def storable(self) -> bool:
+        return self.added.storable
+
+    @property
+    def counts_per_voxel(self) -> float:
+        return self.added.counts_per_voxel
+
+
+class ObjectiveSource(Observations):
     """U is minus the value of a Poisson `objective`, over all its subsets and with its prior.
 
     It is set up on `image_template`. Pass it to `sample` or `resume` in place of an operator.
@@ -51,7 +69,13 @@ class ObjectiveSource(Source):
 
     grid: ImageGrid
 
-    def __init__(self, objective: Any, image_template: Any, data: Any = None, model: Any = None) -> None:
+    def __init__(
+        self,
+        objective: ObjectiveFunction,
+        image_template: ImageData,
+        data: ScanData | None = None,
+        model: AcquisitionModel | None = None,
+    ) -> None:
         require(objective, "PoissonLogLikelihoodWithLinearModelForMean", "the objective function")
         self.grid = grid_of(image_template)
         self.image_shape, self.objective = self.grid.shape, objective
@@ -64,6 +88,7 @@ class ObjectiveSource(Source):
         if not first_sensitivity().as_array().any():
             self.threads = set_up_afresh(objective.set_up, self.template, NAME, first_sensitivity)
         self._inspect()
+        self._revealed: dict[str, DataSet] = {}
         self.notes = () if pet or is_ours(model) else mirror_notes()
 
     def renewed(self) -> ObjectiveSource:
@@ -77,10 +102,10 @@ class ObjectiveSource(Source):
         with explained(f"evaluate {NAME}"):
             self._check()
 
-    def fit(self, support: Array, threads: int | None = None) -> ObjectiveFit:
-        return ObjectiveFit(self, support, min(self.threads, threads or self.threads))
+    def term(self, support: Array, threads: int | None = None) -> ObjectiveTerm:
+        return ObjectiveTerm(self, support, min(self.threads, threads or self.threads))
 
-    def choose_prior(self, given: Any, default: str) -> Prior:
+    def choose_prior(self, given: PriorLike | None, default: str) -> Prior:
         if self.own_prior is None:
             return super().choose_prior(given, default)
         # On resuming, `default` is the text of the run's own ObjectivePrior.
@@ -93,22 +118,22 @@ class ObjectiveSource(Source):
 
         A wrong adjoint fails this, and so do STIR's two caps on y/m, which differ between the value and the gradient.
         """
-        fit = self.fit(np.ones(self.image_shape, bool))
-        seen = fit.sensitivity > 1e-6 * fit.sensitivity.max()
+        term = self.term(np.ones(self.image_shape, bool))
+        seen = term.sensitivity > 1e-6 * term.sensitivity.max()
         x = seen.float().clamp_(min=EMPTY)
         for _ in range(5):
-            x = x * (x * fit.em_numerator(x)).sum() / (x * fit.sensitivity).sum()
+            x = x * (x * term.em_numerator(x)).sum() / (x * term.sensitivity).sum()
         if not (x.isfinite().all() and x.any()):
             raise InputError("the objective function has no counts that its model reaches, or is not finite")
         x = x * torch.from_numpy(np.random.default_rng(0).uniform(0.9, 1.1, x.shape)).float()
         x = x.clamp_(min=EMPTY)
         step = 0.05 * x * torch.from_numpy(np.random.default_rng(1).random(x.shape)).float()
-        self._probe, self._numerator = x, fit.em_numerator(x)
-        (low, first), (high, last), middle = fit.evaluate(x), fit.evaluate(x + step), fit.gradient(x + step / 2)
-        size = fit.sensitivity + first.abs()
+        self._probe, self._numerator = x, term.em_numerator(x)
+        (low, first), (high, last), middle = term.evaluate(x), term.evaluate(x + step), term.gradient(x + step / 2)
+        size = term.sensitivity + first.abs()
         if not (np.isfinite([low, high]).all() and size.isfinite().all()):
             raise InputError("the objective function is NaN or infinite; check its data, normalisation and prior")
-        if not (fit.gradient(x) - first).abs().max() <= REPEAT_LIMIT * size.max():
+        if not (term.gradient(x) - first).abs().max() <= REPEAT_LIMIT * size.max():
             raise InputError("the objective function is not repeatable: two equal calls give different gradients")
         simpson = float(((first + 4 * middle + last).double() * step).sum()) / 6
         mismatch = abs(high - low - simpson) / float((size.double() * step).sum())
@@ -118,17 +143,22 @@ class ObjectiveSource(Source):
                 "dead bins or very large sensitivities; use set_input and set_acquisition_model in its place"
             )
 
-    def agrees_with(self, measurement: Measurement) -> bool:
+    def agrees_with(self, measurement: DataSet) -> bool:
         """Whether these counts and this model were the objective's when this source was made."""
         if measurement.image_shape != self.image_shape:
             return False
-        other = measurement.fit(np.ones(self.image_shape, bool)).em_numerator(self._probe)
+        other = measurement.term(np.ones(self.image_shape, bool)).em_numerator(self._probe)
         return bool(((other - self._numerator) * self._probe).norm() <= 1e-4 * (self._numerator * self._probe).norm())
 
-    def reveal(self, measurement: Measurement) -> None:
+    def reveal(self, measurement: DataSet) -> None:
         """Keep the counts and the model with the run, for the analyses that need them."""
         self.operator, self.counts, self.background = measurement.operator, measurement.counts, measurement.background
-        self.notes = measurement.notes
+        self.notes, self.reading = measurement.notes, measurement.reading
+        self._revealed = {"": measurement}
+
+    @property
+    def data_sets(self) -> Mapping[str, DataSet]:
+        return self._revealed
 
 
 def _is_pet(objective: Any, image: Any, data: Any) -> bool:
@@ -163,7 +193,7 @@ def describe_prior(objective: Any) -> str | None:
     return f"objective's {name}:" + ",".join(f"{key}={value:.7g}" for key, value in numbers.items()) if beta else None
 
 
-class ObjectiveFit(Fit):
+class ObjectiveTerm(DataTerm):
     def __init__(self, source: ObjectiveSource, support: Array, threads: int) -> None:
         self._objective, self._support, self._threads = source.objective, support, threads
         self._image, self._out = source.template.get_uniform_copy(0), source.template.get_uniform_copy(0)
@@ -192,15 +222,10 @@ class ObjectiveFit(Fit):
             total += self._packed()
         return total
 
-    def gradient(self, x: Tensor) -> Tensor:
+    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
         with borrowed(self._threads):
             self._fill(x)
-            return self._gradient()
-
-    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
-        with borrowed(self._threads):
-            self._fill(x)
-            return -self._objective.value(self._image), self._gradient()
+            return Slopes(-self._objective.value(self._image) if with_energy else math.nan, self._gradient())
 
     def em_numerator(self, x: Tensor) -> Tensor:
         with borrowed(self._threads):

@@ -1,36 +1,79 @@
-"""The potential U = data term + prior, on a support."""
+"""The potential U = data term + prior, over the image and the other blocks of a draw."""
 
 from __future__ import annotations
 
+from collections import deque
+from collections.abc import Callable
+from functools import lru_cache
+
+import torch
 from torch import Tensor
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.model.blocks import Layout, Parameters, Slopes
+from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.lattice import Lattice
-from sirf_hmc.model.measurement import Source
 from sirf_hmc.model.priors import Prior
+from sirf_hmc.model.subsets import SubsetGradients
+
+KEPT_SUBSETS, KEPT_REFERENCES = 4, 8  # chains take turns on one posterior, each with its own subsets
 
 
 class Posterior:
-    """The density is proportional to exp(-U) on x ≥ 0, for x the support's voxels in C order."""
+    """The density is proportional to exp(-U) on a vector ≥ 0: the support's voxels in C order, then the blocks."""
 
-    def __init__(self, source: Source, prior: Prior, support: Array, threads: int | None = None) -> None:
-        self.fit = source.fit(support, threads)
-        if not (self.fit.sensitivity > 0).all():
+    def __init__(self, source: Observations, prior: Prior, support: Array, threads: int | None = None) -> None:
+        self.term = self.fit = source.term(support, threads)  # `fit` is its released name
+        sensitivity = self.term.sensitivity
+        if not (sensitivity > 0).all():
             raise InputError("the support holds voxels that no bin sees")
-        self.lattice = Lattice(support, source.grid, self.fit.sensitivity)
+        self.lattice = Lattice(support, source.grid, sensitivity)
         self.penalty = prior.on(self.lattice)
-        self.quantum = 1 / self.fit.sensitivity  # the activity that gives one count
+        self.layout = Layout(len(sensitivity), (*self.term.blocks, *prior.blocks()), sensitivity)
+        # For a voxel, the activity that gives one count.
+        self.quantum = torch.cat([1 / sensitivity, self.layout.scale / 10])
+        self.views, self.cost = self.term.views, self.term.cost
+        self._subsets = lru_cache(KEPT_SUBSETS)(self.term.subsets)
+        self._anchored: deque[SubsetGradients] = deque(maxlen=KEPT_REFERENCES)
 
-    def gradient(self, x: Tensor) -> Tensor:
-        gradient = self.fit.gradient(x)
-        return gradient if self.penalty is None else gradient.add_(self.penalty.gradient(x))
+    def image(self, vector: Tensor) -> Tensor:
+        """A draw's image, on the support."""
+        return vector[: self.layout.voxels]
 
-    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
-        energy, gradient = self.fit.evaluate(x)
-        if self.penalty is None:
+    def gradient(self, vector: Tensor) -> Tensor:
+        return self.total(self.term.slopes, vector, False)[1]
+
+    def evaluate(self, vector: Tensor) -> tuple[float, Tensor]:
+        return self.total(self.term.slopes, vector, True)
+
+    def parts(self, vector: Tensor) -> tuple[Tensor, Parameters]:
+        """A draw's image, and its other blocks by name."""
+        return self.image(vector), self.layout.parameters(vector) if self.layout.blocks else {}
+
+    def total(self, data: Callable[..., Slopes], vector: Tensor, with_energy: bool) -> tuple[float, Tensor]:
+        """U and its gradient, with `data` for the data term. The gradient that it gives is overwritten."""
+        x, parameters = self.parts(vector)
+        terms = [data(x, parameters, with_energy)]
+        energy, gradient, _ = terms[0]
+        if self.penalty is not None:
+            terms.append(self.penalty.slopes(x, parameters, with_energy))
+            energy += terms[1].energy
+            gradient.add_(terms[1].image)
+        if not parameters:
             return energy, gradient
-        return energy + self.penalty.energy(x), gradient.add_(self.penalty.gradient(x))
+        own, slopes = self.layout.completed(vector, parameters, terms)
+        return energy + own, torch.cat([gradient, slopes])
+
+    def subsets(self, count: int, reference: Tensor) -> SubsetGradients:
+        """Estimates of the gradient that each project 1/`count` of the views, and are all exact at `reference`."""
+        for known in list(self._anchored):
+            if len(known) == count and torch.equal(known.reference, reference):
+                return known
+        made = SubsetGradients(self, self._subsets(count), reference)
+        self._anchored.append(made)
+        return made
 
     def smooth(self, values: Tensor) -> Tensor:
-        return self.lattice.smooth(values)
+        """Voxels are pooled with their neighbours. Other parameters have none."""
+        return torch.cat([self.lattice.smooth(self.image(values)), values[self.layout.voxels :]])

@@ -7,14 +7,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sirf_hmc.arrays import non_negative, to_numpy
+from sirf_hmc.arrays import Values, non_negative, to_numpy
 from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Image, ImageGrid
+from sirf_hmc.model.blocks import Block, Parameters, Slopes, differentiated
 from sirf_hmc.model.lattice import Lattice, shifted
 
 
@@ -24,37 +27,114 @@ class Penalty(NamedTuple):
     energy: Callable[[Tensor], float]
     gradient: Callable[[Tensor], Tensor]
 
+    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
+        return Slopes(self.energy(x) if with_energy else math.nan, self.gradient(x))
+
+
+class JointPenalty(NamedTuple):
+    """A prior with sampled hyperparameters, differentiated by torch.
+
+    `function` takes the packed voxels and each block's values by name, all in float64, and gives minus the log
+    density of the voxels. It must include every normalising term that depends on those values.
+    """
+
+    function: Callable[[Tensor, Parameters], Tensor]
+
+    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
+        def energy(image: Tensor, *values: Tensor) -> Tensor:
+            return self.function(image.double(), dict(zip(parameters, values, strict=True)))
+
+        value, (gradient, *others) = differentiated(energy, x, *parameters.values())
+        return Slopes(value, gradient, dict(zip(parameters, others, strict=True)))
+
 
 @dataclass(frozen=True, eq=False)
 class Prior(ABC):
-    name: ClassVar[str]
+    """Minus the log prior density of an image. A subclass is a frozen dataclass that sets `name` and writes `on`.
+
+    Its numeric fields are its parameters: they are checked, and named in the run's settings.
+
+    Attributes:
+        name: What the run's settings call it.
+        positive: The fields that must be above zero.
+    """
+
+    name: ClassVar[str] = "custom"
     positive: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         for key, value in self._numbers().items():
-            if not isinstance(value, int | float | np.number) or not 0 <= value < math.inf:
-                raise InputError(f"the {self.name} prior's {key} must be a number, zero or more, not {value!r}")
-            if value == 0 and key in self.positive:
+            lowest = 0 if self._is_ours() else -math.inf  # a user's prior may have a signed parameter
+            if not isinstance(value, Real) or not float(value) >= lowest or (lowest == 0 and math.isinf(value)):
+                limit = ", zero or more" if lowest == 0 else ""
+                raise InputError(f"the {self.name} prior's {key} must be a number{limit}, not {value!r}")
+            if float(value) <= 0 and key in self.positive:
                 raise InputError(f"the {self.name} prior's {key} must be above zero")
 
-    def _numbers(self) -> dict[str, float]:
-        return {item.name: getattr(self, item.name) for item in fields(self) if item.type == "float"}
+    def _is_ours(self) -> bool:
+        return PRIORS.get(self.name) is type(self)
+
+    def _numbers(self) -> dict[str, Any]:
+        """Annotations are strings under `from __future__ import annotations`, and classes without it."""
+        declared = {item.name for item in fields(self) if item.type in (float, int, "float", "int")}
+        values = {key: value for key, value in vars(self).items() if key in declared}
+        # A user's prior may leave a number unset.
+        return values if self._is_ours() else {key: value for key, value in values.items() if isinstance(value, Real)}
 
     def __str__(self) -> str:
-        """The text that `as_prior` reads back."""
+        """Its name and parameters. `as_prior` reads that back, if it is `storable`."""
         numbers = ",".join(f"{key}={float(value)!r}" for key, value in self._numbers().items())
         return f"{self.name}:{numbers}" if numbers else self.name
 
     @abstractmethod
-    def on(self, lattice: Lattice) -> Penalty | None: ...
+    def on(self, lattice: Lattice) -> Penalty | JointPenalty | None:
+        """The prior on a support's packed voxels; None if it is flat."""
 
-    def evaluate(self, image: Any, grid: Any = None) -> tuple[float, Tensor]:
-        """The energy of a whole image and its gradient, in float64."""
+    def blocks(self) -> tuple[Block, ...]:
+        """Its sampled hyperparameters. With any, `on` returns a `JointPenalty`."""
+        return ()
+
+    @property
+    def storable(self) -> bool:
+        """Whether its text rebuilds it. If not, it must be passed again to resume."""
+        return self._is_ours()
+
+    @property
+    def counts_per_voxel(self) -> float:
+        """The counts that it is known to add to each voxel, for the verdict's warning."""
+        return 0.0
+
+    @property
+    def has_peak(self) -> bool:
+        """Whether the posterior has a maximum that an optimiser can find."""
+        return True
+
+    @property
+    def images(self) -> dict[str, Values]:
+        """The images that it holds, by name. They must lie on the run's grid."""
+        return {}
+
+    def evaluate(self, image: Values, grid: ImageGrid | None = None) -> tuple[float, Tensor]:
+        """The prior on a whole image, with any hyperparameters at their starts.
+
+        Args:
+            image: The voxel values.
+            grid: Gives the voxel size; by default an `Image`'s own, or else equal sides.
+
+        Returns:
+            The energy and its gradient, in float64.
+        """
         x = torch.tensor(to_numpy(image), dtype=torch.float64)
-        penalty = self.on(Lattice(np.ones(x.shape, bool), grid or getattr(image, "grid", None), x))
+        grid = grid or (image.grid if isinstance(image, Image) else None)
+        penalty = self.on(Lattice(np.ones(x.shape, bool), grid, x))
         if penalty is None:
             return 0.0, torch.zeros_like(x)
-        return penalty.energy(x.ravel()), penalty.gradient(x.ravel()).view(x.shape)
+        starts = {block.name: torch.as_tensor(block.starts) for block in self.blocks()}
+        energy, gradient, _ = penalty.slopes(x.ravel(), starts, True)
+        return energy, gradient.view(x.shape)
+
+
+PriorLike = Prior | str | Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,17 +143,34 @@ class FlatPrior(Prior):
 
     name = "flat"
 
+    @property
+    def counts_per_voxel(self) -> float:
+        return 1.0
+
     def on(self, lattice: Lattice) -> None:
         return None
 
 
 @dataclass(frozen=True, eq=False)
 class GammaPrior(Prior):
-    """Independent voxels: U = Σ rate · x - (shape - 1) log x."""
+    """Independent voxels: U = Σ rate · x - (shape - 1) log x.
+
+    Args:
+        shape: The counts that it adds to each voxel.
+        rate: In the inverse of the image's unit.
+    """
 
     name, positive = "gamma", ("shape",)
     shape: float = 0.5
     rate: float = 0.0
+
+    @property
+    def counts_per_voxel(self) -> float:
+        return self.shape
+
+    @property
+    def has_peak(self) -> bool:
+        return self.shape >= 1
 
     def on(self, lattice: Lattice) -> Penalty:
         return Penalty(
@@ -88,10 +185,17 @@ class LogQuadraticPrior(Prior):
 
     It has no units. Pairs along an axis with longer voxels weigh less. Each connected piece of
     the support gets one count in all, or a piece with no counts would sink without end.
+
+    Args:
+        beta: Larger is smoother.
     """
 
     name, positive = "log-quadratic", ("beta",)
     beta: float = 0.08
+
+    @property
+    def has_peak(self) -> bool:
+        return False
 
     def on(self, lattice: Lattice) -> Penalty:
         laplacian = lattice.laplacian([self.beta * (min(lattice.spacing) / d) ** 2 for d in lattice.spacing])
@@ -110,14 +214,31 @@ class _PairPrior(Prior):
     """STIR's form: U = β Σ w κ κ' φ(x, x') over each pair among 26 neighbours (8 with `only_2d`).
 
     w is the voxel's width in x over the pair's distance. Voxels outside the support count as zero.
+
+    Args:
+        beta: The penalisation factor, as in STIR.
+        kappa: An image of local weights.
+        only_2d: Leave out pairs between slices.
     """
 
     beta: float = 1.0
-    kappa: Any = field(default=None, kw_only=True, repr=False)
+    kappa: Values | None = field(default=None, kw_only=True, repr=False)
     only_2d: bool = field(default=False, kw_only=True)
 
     def __str__(self) -> str:
         return super().__str__() + ",only_2d=1" * bool(self.only_2d) + ",kappa=image" * (self.kappa is not None)
+
+    @property
+    def storable(self) -> bool:
+        return super().storable and self.kappa is None
+
+    @property
+    def counts_per_voxel(self) -> float:
+        return 1.0  # it is flat in the overall level, as far as neighbours agree
+
+    @property
+    def images(self) -> dict[str, Values]:
+        return {} if self.kappa is None else {"kappa": self.kappa}
 
     @abstractmethod
     def _value(self, a: Tensor, b: Tensor) -> Tensor: ...
@@ -240,7 +361,7 @@ PRIORS: dict[str, type[Prior]] = {
 }
 
 
-def as_prior(prior: Any) -> Prior:
+def as_prior(prior: PriorLike) -> Prior:
     """A `Prior`, a torch function, or text such as "flat", "gamma:0.5" or "log-cosh:beta=2,scalar=5"."""
     if isinstance(prior, Prior):
         return prior

@@ -29,13 +29,13 @@ def activity_support(counts: Array) -> Array:
     volume = (NEIGHBOURHOOD * np.sqrt(2 * np.pi)) ** counts.ndim
     threshold = min(density.ravel()[order[min(stray, order.size - 1)]], STRAY_COUNTS / volume)
     grown = ndimage.binary_dilation(bright) | ((density >= threshold) & (density > 0))
-    return _filled(grown).reshape(shape)
+    return filled(grown).reshape(shape)
 
 
-def _filled(mask: Array) -> Array:
+def filled(mask: Array) -> Array:
     """Holes are filled slice by slice, as a cold rod or an airway is open at its ends."""
     if mask.ndim > 2:
-        return np.array([_filled(plane) for plane in mask])
+        return np.array([filled(plane) for plane in mask])
     return ndimage.binary_fill_holes(mask)
 
 

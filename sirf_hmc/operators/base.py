@@ -3,41 +3,47 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sirf_hmc.arrays import to_numpy
+from sirf_hmc.arrays import Values, to_numpy
 from sirf_hmc.errors import InputError, shape_text
-from sirf_hmc.geometry import Array, ImageGrid
+from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
+from sirf_hmc.io.attenuation import AttenuationMap
+from sirf_hmc.operators.restriction import Restriction
 
 
-class Restriction(ABC):
-    """P between a vector of support voxels (in C order) and a vector of bins.
+class Stored(NamedTuple):
+    """What rebuilds an operator: JSON values, and arrays."""
 
-    `bins` gives the flat index of each output; the support sends nothing to any other bin.
-    """
-
-    bins: Array
-
-    @abstractmethod
-    def forward(self, x: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def adjoint(self, y: Tensor) -> Tensor: ...
-
-    def poisson_gradient(self, x: Tensor, counts: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
-        """m = Px + r and Pᵀ(1 - y / m). Sampling spends its time here, so a projector may do both in one pass."""
-        expected = self.forward(x).add_(background)
-        return expected, self.adjoint(torch.addcdiv(counts.new_ones(()), counts, expected, value=-1))
+    values: dict[str, Any]
+    arrays: dict[str, Array]
 
 
 class Operator(ABC):
     """A linear projector P with its adjoint. Expected counts are ``forward(x) + background``.
 
-    A subclass sets the two shapes and writes `project` and `back_project` for one array.
+    A subclass sets the two shapes and writes `project` and `back_project` for one array. To be kept in a run's
+    file, it also sets `kind` and writes `stored` and `restored`.
+
+    Attributes:
+        image_shape: The shape of x.
+        data_shape: The shape of the counts.
+        grid: Where the voxels lie, in mm, if that is known.
+        background: Expected counts that do not depend on x.
+        view_axis: The axis of the counts that runs over views.
+        thread_safe: Whether several chains may call it at once.
+        geometry: The SPECT scan that it models, if it does; the counts are then (view, row, bin).
+        attenuation: Its map on `grid`, if it can say. The automatic support then follows the body.
+        frame: The DICOM frame of reference of that map, which must be the scan's.
+        notes: What a run's report should say of it.
+        kind: The name under which runs store it. A subclass does not inherit the right to it.
+        title: Its name in a report.
+        portable: Whether, once stored, it can be rebuilt wherever this package runs.
     """
 
     image_shape: tuple[int, ...]
@@ -48,6 +54,13 @@ class Operator(ABC):
     background: Array | None = None
     view_axis: int = 0
     thread_safe: bool = False
+    geometry: ScanGeometry | None = None
+    attenuation: AttenuationMap | None = None
+    frame: str = ""
+    notes: tuple[str, ...] = ()
+    kind: ClassVar[str] = ""
+    title: ClassVar[str] = ""
+    portable: ClassVar[bool] = True
 
     @abstractmethod
     def project(self, x: Tensor) -> Tensor: ...
@@ -55,26 +68,43 @@ class Operator(ABC):
     @abstractmethod
     def back_project(self, y: Tensor) -> Tensor: ...
 
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: Values) -> Tensor:
         """P x, for an image or a batch of them. Differentiable."""
         return _Linear.apply(self._checked(x, self.image_shape, "image"), self, False)
 
-    def adjoint(self, y: Any) -> Tensor:
+    def adjoint(self, y: Values) -> Tensor:
         """Pᵀ y, for data or a batch of them. Differentiable."""
         return _Linear.apply(self._checked(y, self.data_shape, "data"), self, True)
 
-    def __call__(self, x: Any) -> Tensor:
+    def __call__(self, x: Values) -> Tensor:
         return self.forward(x)
 
     def restrict(self, support: Array, threads: int | None = None) -> Restriction:
         """P on the support alone. `threads` is advice to operators that run their own."""
         return _Embedded(self, support)
 
-    def tensor(self, values: Any) -> Tensor:
+    def visible(self) -> Array:
+        """The voxels that it can be asked to project. No support reaches beyond them."""
+        return np.ones(self.image_shape, bool)
+
+    def facts(self) -> dict[str, str]:
+        """Lines for the report's account of the model."""
+        return {}
+
+    def stored(self) -> Stored | None:
+        """What a run keeps of it; None if it must be passed again to resume."""
+        return None
+
+    @classmethod
+    def restored(cls, values: Mapping[str, Any], arrays: Mapping[str, Array], grid: ImageGrid | None) -> Operator:
+        """The inverse of `stored`. The file may be a stranger's, so check whatever a kernel will trust."""
+        raise NotImplementedError
+
+    def tensor(self, values: Values) -> Tensor:
         """A copy of `values` on this operator's device, in its precision."""
         return torch.tensor(np.ascontiguousarray(to_numpy(values), np.float64), dtype=self.dtype, device=self.device)
 
-    def _checked(self, values: Any, shape: tuple[int, ...], name: str) -> Tensor:
+    def _checked(self, values: Values, shape: tuple[int, ...], name: str) -> Tensor:
         tensor = values if isinstance(values, Tensor) else self.tensor(values)
         if tuple(tensor.shape[-len(shape) :]) != shape:
             found = shape_text(tuple(tensor.shape))
@@ -125,6 +155,13 @@ def adjoint_error(operator: Operator, seed: int = 0) -> float:
     """The mismatch of ⟨Px, y⟩ and ⟨x, Pᵀy⟩ for random x and y, relative to their size.
 
     Sparse inputs keep the test sharp: with dense positive ones the means hide a wrong adjoint.
+
+    Args:
+        operator: The operator to test.
+        seed: Fixes x and y.
+
+    Returns:
+        The relative mismatch. Rounding in float32 gives under 1e-5.
     """
     rng = np.random.default_rng(seed)
     x = operator.tensor(rng.random(operator.image_shape) ** 8)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sirf_hmc.model.measurement import Fit, ProjectedFit
+from sirf_hmc.model.terms import DataTerm, ProjectedTerm
 
 TOLERANCE = 1e-5
 
@@ -20,31 +20,31 @@ class Solution(NamedTuple):
     settled: bool  # whether the stopping rule ended it
 
 
-def em_step(fit: Fit, x: Tensor, numerator: Tensor | None = None) -> Tensor:
+def em_step(fit: DataTerm, x: Tensor, numerator: Tensor | None = None) -> Tensor:
     numerator = fit.em_numerator(x) if numerator is None else numerator
     x = torch.where(fit.sensitivity > 0, x * numerator.clamp(min=0) / fit.sensitivity, 0)
     # Empty voxels fall geometrically, and arithmetic on subnormal numbers is very slow.
     return torch.where(x > 0, x.clamp(min=1e-12 * float(x.max())), 0)
 
 
-def uniform_image(fit: Fit) -> Tensor:
+def uniform_image(fit: DataTerm) -> Tensor:
     """The uniform image whose projection holds the scan's counts."""
     x = (fit.sensitivity > 0).to(fit.sensitivity.dtype)
-    if isinstance(fit, ProjectedFit):
+    if isinstance(fit, ProjectedTerm):
         return x * float(fit.counts.double().sum() / fit.sensitivity.double().sum())
     for _ in range(5):
         x = x * float((x * fit.em_numerator(x)).double().sum() / (x * fit.sensitivity).double().sum())
     return x
 
 
-def fixed_mlem(fit: Fit, iterations: int) -> Tensor:
+def fixed_mlem(fit: DataTerm, iterations: int) -> Tensor:
     x = uniform_image(fit)
     for _ in range(iterations):
         x = em_step(fit, x)
     return x
 
 
-def mlem(fit: ProjectedFit, bins: int, iterations: int | None = None, limit: int = 1000) -> Solution:
+def mlem(fit: ProjectedTerm, bins: int, iterations: int | None = None, limit: int = 1000) -> Solution:
     """Run `iterations`, or stop after 5 in a row that move χ² per bin by under 1e-5."""
     if iterations is not None:
         return Solution(fixed_mlem(fit, iterations), iterations, False)

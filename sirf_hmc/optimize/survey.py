@@ -2,70 +2,192 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import ndimage
 
-from sirf_hmc.arrays import shaped, to_numpy
+from sirf_hmc.arrays import Values, shaped, to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan
 from sirf_hmc.io import labels_on
-from sirf_hmc.model.measurement import Measurement, Source
+from sirf_hmc.io.resample import check_frame
+from sirf_hmc.model.body import followed, map_cautions, mapped_body
+from sirf_hmc.model.data_sets import DataSet, Observations
+from sirf_hmc.model.effects import Effect, StrayCounts
 from sirf_hmc.model.support import activity_support, body_outline
+from sirf_hmc.model.terms import DataTerm, ProjectedTerm, SummedTerm
 from sirf_hmc.operators.spect.projector import SPECTProjector
+from sirf_hmc.optimize.camera import head_sensitivities, stray_counts
 from sirf_hmc.optimize.solvers import fixed_mlem
 
-ITERATIONS = 30
+ITERATIONS, OUTLINE_ITERATIONS = 30, 10
+MEASURED_SHARE = 0.05  # a voxel that sends less than this to measured bins lies beyond the detector's edge
+AIR_MARGIN = 2  # voxels
+RIM = 0.85  # of the field's radius
 
 
 class Survey(NamedTuple):
+    """What a first look found.
+
+    Attributes:
+        support: The voxels to sample.
+        image: MLEM; zero outside the support.
+        notes: What the run should say. Those not among the `findings` are cautions.
+        findings: Plain facts about the support and the camera.
+        effects: What each data set needs beside the image.
+    """
+
     support: Array
-    image: Array  # MLEM; zero outside the support
+    image: Array
     notes: tuple[str, ...]
+    findings: tuple[str, ...] = ()
+    effects: Mapping[str, tuple[Effect, ...]] = {}
 
 
-def _given_support(values: Any, source: Source) -> Array:
-    if isinstance(values, Image) and source.grid is not None:
-        values = labels_on(Image((values.data != 0).astype(np.uint8), values.grid), source.grid)
-    return shaped(values, source.image_shape, "the support") != 0
+class _Pilot:
+    """MLEM on a mask. It keeps its projectors, which are slow to lay out."""
+
+    def __init__(self, source: Observations, mask: Array, threads: int | None) -> None:
+        self.mask, self.sets = mask, source.data_sets
+        self.term: DataTerm = source.term(mask, threads)
+        parts = self.term.terms if isinstance(self.term, SummedTerm) else [self.term]
+        self.terms = {
+            name: part for name, part in zip(self.sets, parts, strict=False) if isinstance(part, ProjectedTerm)
+        }
+        own = self.term.sensitivity
+        self.sensitivity = self.unpacked(own)
+        # A sensitivity that is only rounding error would let its voxel grow without bound.
+        seen = (own > 10 * torch.finfo(own.dtype).eps * own.max()) & (own >= MEASURED_SHARE * self.term.unmeasured)
+        self.seen = self.unpacked(seen) > 0
+
+    def unpacked(self, values: torch.Tensor) -> Array:
+        image = np.zeros(self.mask.shape)
+        image[self.mask] = to_numpy(values)
+        return image
+
+    def image(self, iterations: int) -> Array:
+        return self.unpacked(fixed_mlem(self.term, iterations)) * self.seen
+
+    def projected(self, name: str, image: Array) -> Array:
+        data, projector = self.sets[name], self.terms[name].projector
+        counts = np.zeros(data.counts.shape)
+        counts.flat[projector.bins] = to_numpy(projector.forward(data.operator.tensor(image[self.mask])))
+        return counts
+
+
+def _first_mask(source: Observations, support: Values | str, frame: str) -> Array:
+    mask = np.ones(source.image_shape, bool)
+    if isinstance(support, str):
+        if support not in SUPPORTS:
+            raise InputError(f"the support must be a mask or one of {', '.join(SUPPORTS)}, not {support!r}")
+        if support == "body" and len(source.image_shape) != 3:
+            raise InputError("support='body' needs an image with three axes")
+    else:
+        if isinstance(support, Image) and source.grid is not None:
+            check_frame(support.frame, frame, "the support")
+            support = labels_on(Image((support.data != 0).astype(np.uint8), support.grid), source.grid)
+        mask = shaped(support, source.image_shape, "the support") != 0
+    for data in source.data_sets.values():
+        mask = mask & data.operator.visible()
+    if not mask.any():
+        raise InputError("the support is empty")
+    return mask
 
 
 def survey(
-    source: Source,
-    support: Any = "auto",
+    source: Observations,
+    support: Values | str = "auto",
     keep: Array | None = None,
     iterations: int = ITERATIONS,
     threads: int | None = None,
+    *,
+    frame: str = "",
+    stray: str = "none",
+    heads: str = "none",
 ) -> Survey:
-    """Resolve `support`: a mask, "auto", "body" or "all". An automatic one also holds `keep`."""
+    """Take a first look at the counts.
+
+    Args:
+        source: The counts and their model.
+        support: A mask, "auto", "body" or "all".
+        keep: Voxels that an automatic support must hold.
+        iterations: Of MLEM.
+        threads: For the projector.
+        frame: The frame of reference that a mask must be in.
+        stray: "auto" looks for stray counts in SPECT scans, "fit" allows for them anyway, and "none" does not.
+        heads: The same, for heads of unequal sensitivity.
+    """
     rule = support if isinstance(support, str) else "mask"
-    if isinstance(support, str) and support not in SUPPORTS:
-        raise InputError(f"the support must be a mask or one of {', '.join(SUPPORTS)}, not {support!r}")
-    mask = _given_support(support, source) if rule == "mask" else np.ones(source.image_shape, bool)
-    if isinstance(source.operator, SPECTProjector):
-        mask = mask & source.operator.support
-    if not mask.any():
-        raise InputError("the support is empty")
-    fit = source.fit(mask, threads)
-    image, sensitivity = np.zeros((2, *source.image_shape))
-    image[mask], sensitivity[mask] = to_numpy(fixed_mlem(fit, iterations)), to_numpy(fit.sensitivity)
-    # A sensitivity that is only rounding error would let its voxel grow without bound.
-    seen = sensitivity > 10 * torch.finfo(fit.sensitivity.dtype).eps * sensitivity.max()
-    notes: tuple[str, ...] = ()
-    if rule == "mask" and (mask & ~seen).any():
-        notes = (f"{np.count_nonzero(mask & ~seen)} voxels of the support are seen by no bin and are held at zero.",)
-    if rule == "body" and image.ndim != 3:
-        raise InputError("support='body' needs an image with three axes")
+    pilot = _Pilot(source, _first_mask(source, support, frame), threads)
+    maps = [data.operator.attenuation for data in pilot.sets.values()]
+    attenuation = next((one for one in maps if one is not None and one.values.any()), None)
+    iterations = iterations if attenuation is None else max(iterations, OUTLINE_ITERATIONS)
+    image, cautions, findings, body = pilot.image(iterations), [], [], None
+    if attenuation is not None and source.grid is not None:
+        body = mapped_body(attenuation.values)
+        if rule != "mask":  # a mask may hide any part of the activity
+            cautions += map_cautions(attenuation, body, image, image * pilot.sensitivity, source.grid)
+    cameras = {name: data for name, data in pilot.sets.items() if name in pilot.terms and _is_camera(data)}
+    if "fit" in (stray, heads) and not cameras:
+        raise InputError("stray='fit' and heads='fit' are for the Poisson likelihood on a SPECT projector of ours")
+    effects: dict[str, tuple[Effect, ...]] = dict.fromkeys(cameras, ())
+
+    if stray != "none" and cameras:
+        solid = pilot.mask if rule == "mask" else _surely_not_air(body, image, pilot)
+        for name, data in cameras.items():
+            if (level := stray_counts(data, pilot.projected(name, solid), stray == "fit")) is not None:
+                effects[name] += (level,)
+                pilot.terms[name].background += level.level
+        if any(effects.values()):
+            image = pilot.image(iterations)
+    if heads != "none":
+        for name, data in cameras.items():
+            floor = sum(effect.level for effect in effects[name] if isinstance(effect, StrayCounts))
+            lifted = data.with_background(data.background + floor)
+            if (ratios := head_sensitivities(lifted, pilot.projected(name, image), heads == "fit")) is not None:
+                effects[name] += (ratios,)
+                if len(set(data.heads)) < 2:
+                    findings.append("the two halves of the views are taken as two heads, though the scan names one")
+
+    mask = pilot.mask
+    if rule == "mask" and (unseen := np.count_nonzero(mask & ~pilot.seen)):
+        cautions.append(f"{unseen} voxels of the support are seen by no bin and are held at zero.")
     if rule in ("auto", "body"):
-        mask = activity_support(image * sensitivity) if rule == "auto" else body_outline(image)
+        mask = activity_support(image * pilot.sensitivity) if rule == "auto" else body_outline(image)
+        if rule == "auto" and body is not None and attenuation is not None:
+            inside, sources = followed(body, image, pilot.sensitivity)
+            unmapped = ~attenuation.field.any(axis=(1, 2), keepdims=True)
+            # A source in a tank of plain water should not cost the whole tank.
+            mostly_empty = (inside & mask).sum() < (inside & pilot.seen).sum() / 2
+            mask = mask & (inside | sources | unmapped) | (inside & (not mostly_empty))
+            counts = image * pilot.sensitivity
+            if (share := counts[mask & sources].sum() / counts.sum()) >= 0.001:
+                findings.append(
+                    f"the support also holds activity outside the map's body, with {share:.1%} of the counts"
+                )
         mask = mask if keep is None else mask | keep
-    return Survey(mask & seen, np.where(mask & seen, image, 0), notes)
+    mask = mask & pilot.seen
+    return Survey(mask, np.where(mask, image, 0), (*cautions, *findings), tuple(findings), effects)
+
+
+def _surely_not_air(body: Array | None, image: Array, pilot: _Pilot) -> Array:
+    inside, sources = followed(body_outline(image) if body is None else body, image, pilot.sensitivity)
+    # MLEM piles stray counts up at the rim of the field, where they must not pass for a source.
+    y, x = np.ogrid[-1 : 1 : image.shape[1] * 1j, -1 : 1 : image.shape[2] * 1j]
+    return ndimage.binary_dilation(inside, iterations=AIR_MARGIN) | (sources & (np.hypot(y, x) < RIM))
+
+
+def _is_camera(data: DataSet) -> bool:
+    """Effects that the user has chosen are not added to."""
+    return data.operator.geometry is not None and data.likelihood == "poisson" and not data.effects
 
 
 def find_body(scan: Scan) -> Array:
     """The body outline on the scan's own grid, from the emission data alone."""
-    return body_outline(survey(Measurement(SPECTProjector(scan.geometry), scan), "all", iterations=10).image)
+    return body_outline(survey(DataSet(SPECTProjector(scan), scan), "all", iterations=OUTLINE_ITERATIONS).image)
 
 
 def check_uniform_mu(value: float) -> np.float32:
@@ -77,5 +199,13 @@ def check_uniform_mu(value: float) -> np.float32:
 
 
 def uniform_attenuation(scan: Scan, value: float) -> Image:
-    """An attenuation map that holds `value` (1/cm) inside the body outline."""
+    """An attenuation map that holds one value inside the body outline.
+
+    Args:
+        scan: The outline is found from its counts.
+        value: In 1/cm.
+
+    Returns:
+        The map, on the scan's grid.
+    """
     return Image(check_uniform_mu(value) * find_body(scan), scan.geometry.grid)

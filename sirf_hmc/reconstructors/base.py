@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import Array, Image
 from sirf_hmc.io import write_image
 from sirf_hmc.io.writing import check_writable
-from sirf_hmc.model.measurement import Measurement
+from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.objective import ObjectiveSource, describe_prior
+from sirf_hmc.model.priors import as_prior
 from sirf_hmc.operators.sirf.data import grid_of, require_grid
 from sirf_hmc.operators.sirf.runtime import require, stir
 from sirf_hmc.operators.sirf.spect import FastSPECTModel
 from sirf_hmc.reconstructors.problem import Problem, check_images
+
+if TYPE_CHECKING:
+    from sirf.STIR import AcquisitionModel, ImageData, ObjectiveFunction, ScanData
 
 
 class Reconstructor(ABC):
@@ -39,22 +43,22 @@ class Reconstructor(ABC):
         self._updates = 0
 
     @abstractmethod
-    def _source(self) -> Measurement | ObjectiveSource: ...
+    def _source(self) -> DataSet | ObjectiveSource: ...
 
     @abstractmethod
-    def _solve(self, source: Measurement | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
+    def _solve(self, source: DataSet | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
         """The images named by `outputs`, and any words of caution for their headers."""
 
-    def set_objective_function(self, objective: Any) -> None:
+    def set_objective_function(self, objective: ObjectiveFunction) -> None:
         require(objective, "PoissonLogLikelihoodWithLinearModelForMean", "the objective function")
         self.problem.objective, self.problem.prepared, self._result = objective, None, None
 
-    def get_objective_function(self) -> Any:
+    def get_objective_function(self) -> ObjectiveFunction:
         if self.problem.objective is None:
             raise InputError("there is no objective function: call set_objective_function first")
         return self.problem.objective
 
-    def set_input(self, data: Any) -> None:
+    def set_input(self, data: ScanData) -> None:
         """As in SIRF, these data replace those of an objective function that is already set."""
         require(data, "ScanData" if self.problem.objective else "AcquisitionData", "the input")
         if self.problem.objective is not None:
@@ -62,42 +66,43 @@ class Reconstructor(ABC):
             self.problem.prepared = None
         self.problem.data, self._result = data, None
 
-    def set_acquisition_model(self, model: Any) -> None:
+    def set_acquisition_model(self, model: AcquisitionModel | FastSPECTModel) -> None:
         if not isinstance(model, FastSPECTModel):
             require(model, "AcquisitionModel", "the acquisition model")
         self.problem.model, self._result = model, None
 
-    def set_up(self, image: Any) -> None:
+    def set_up(self, image: ImageData) -> None:
         """Take the image's geometry, and check the problem. The image's values are not used."""
         require(image, "ImageData", "the image")
         self._template, self._result, self._updates = image.get_uniform_copy(0), None, 0
         self.problem.prepared = None
         self._checked_source()
 
-    def _checked_source(self) -> Measurement | ObjectiveSource:
+    def _checked_source(self) -> DataSet | ObjectiveSource:
         grid = grid_of(self._template)
         check_images(self.options.get("support"), grid, "the support")
         check_images(self.options.get("regions"), grid, "the label image")
-        check_images(getattr(self.options.get("prior"), "kappa", None), grid, "kappa")
+        for name, image in as_prior(self.options.get("prior", "flat")).images.items():
+            check_images(image, grid, name)
         return self._source()
 
-    def set_current_estimate(self, image: Any) -> None:
+    def set_current_estimate(self, image: ImageData) -> None:
         require(image, "ImageData", "the image")
         self._estimate = image.clone()
 
-    def get_current_estimate(self) -> Any:
+    def get_current_estimate(self) -> ImageData:
         if self._estimate is None:
             raise InputError("there is no estimate yet: call reconstruct(image), or set_current_estimate and process")
         return self._estimate.clone()
 
-    def get_output(self) -> Any:
+    def get_output(self) -> ImageData:
         return self.get_current_estimate()
 
     def process(self) -> None:
         """Run, and make the result the current estimate."""
         self.reconstruct(self.get_current_estimate())
 
-    def reconstruct(self, image: Any) -> None:
+    def reconstruct(self, image: ImageData) -> None:
         """Run, and fill `image` with the result."""
         self._result = None
         self.update(image)
@@ -105,7 +110,7 @@ class Reconstructor(ABC):
     def update_current_estimate(self) -> None:
         self.update(self.get_current_estimate())
 
-    def update(self, image: Any) -> Any:
+    def update(self, image: ImageData) -> ImageData:
         """The first call does the whole run. Later ones give the same result, until the problem changes."""
         require(image, "ImageData", "the image")
         if self._template is None:
@@ -123,7 +128,7 @@ class Reconstructor(ABC):
         self._updates += 1
         return image
 
-    def _run(self, image: Any) -> None:
+    def _run(self, image: ImageData) -> None:
         paths = [Path(f"{self._prefix}_{name}.hv") for name in self.outputs] if self._writes else []
         if paths and not self._prefix:
             raise InputError("output is enabled but has no name: call set_output_filename_prefix")
@@ -142,7 +147,8 @@ class Reconstructor(ABC):
             self._told = True
             names = ", ".join(key if value is None else f"{key}={value}" for key, value in self._leftovers.items())
             log.warning(
-                "%s ignores %s: every step uses all the data, and one call does the whole run. Set its length by %s.",
+                "%s ignores %s: the result rests on all the data, and one call does the whole run. "
+                "Set its length by %s.",
                 type(self).__name__,
                 names,
                 self.length,

@@ -2,67 +2,102 @@
 
 from __future__ import annotations
 
-import inspect
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
+from sirf_hmc.analysis.regions import RegionsLike
+from sirf_hmc.arrays import Values
 from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.measurement import Measurement
+from sirf_hmc.keywords import File, RunningOptions, RunOptions, SamplingOptions, only, part
+from sirf_hmc.model.data_sets import DataSet, Precision
 from sirf_hmc.model.objective import ObjectiveSource
-from sirf_hmc.model.priors import as_prior
+from sirf_hmc.model.priors import PriorLike, as_prior
 from sirf_hmc.operators.sirf.data import image_like
 from sirf_hmc.reconstructors.base import Reconstructor
 from sirf_hmc.workflow.sample import resume, sample
 from sirf_hmc.workflow.settings import Settings
 
-_DATA_OPTIONS = ("background", "weights", "precision")
+if TYPE_CHECKING:
+    from sirf.STIR import ImageData
+
+_DATA_OPTIONS = ("background", "weights", "precision", "bin_mask")
 
 
-def _keywords(function: Any) -> list[str]:
-    return [name for name, item in inspect.signature(function).parameters.items() if item.kind is item.KEYWORD_ONLY]
+class ReconstructorOptions(RunOptions, total=False):
+    """The keywords of `sample`, less those that build a model from a scan."""
+
+    background: Values | None
+    prior: PriorLike | None
+    support: File | Values | None
+    regions: RegionsLike | None
+    quantities: Sequence[Quantity] | None
+    weights: Values | None
+    precision: Precision | None
+    bin_mask: Values | None
+    trust_frame: bool
+    output: str | Path | None
+
+
+class ResumeOptions(RunningOptions, total=False):
+    """The keywords of `resume`."""
+
+    draws: int | None
+    target_ess: float | None
+    prior: PriorLike | None
+    precision: Precision | None
 
 
 class HMCReconstructor(Reconstructor):
-    """Samples the posterior; the estimate is its mean. The keywords are those of `sample`."""
+    """Takes the place of `OSMAPOSLReconstructor`. It samples the posterior, and the estimate is its mean.
+
+    Args:
+        **options: The keywords of `sample`.
+    """
 
     outputs, length = ("mean", "sd"), "draws= or target_ess="
     defaults: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: Unpack[ReconstructorOptions]) -> None:
         super().__init__(self.defaults | {name: value for name, value in options.items() if value is not None})
-        named = _keywords(sample)
-        self._settings = Settings.resolve(**{key: value for key, value in self.options.items() if key not in named})
+        only(options, ReconstructorOptions)
+        self._settings = Settings.resolve(**part(self.options, SamplingOptions))
         as_prior(self.options.get("prior", "flat"))
         self._ensemble: Ensemble | None = None
         self._sampled_template: Any = None
         self._resuming: dict[str, Any] | None = None
         self._unrevealed: ObjectiveSource | None = None
 
-    def _source(self) -> Measurement | ObjectiveSource:
+    def _source(self) -> DataSet | ObjectiveSource:
         given = {name: self.options.get(name) for name in _DATA_OPTIONS}
         settings = self._settings
         return self.problem.source(self._template, likelihood=settings.likelihood, epsilon=settings.epsilon, **given)
 
-    def _solve(self, source: Measurement | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
+    def _solve(self, source: DataSet | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
         self._ensemble = None
         if self._resuming is None:
             ensemble = sample(source, **self.options)
         else:
-            shared = {key: value for key, value in self.options.items() if key in _keywords(resume)}
-            shared = {key: value for key, value in shared.items() if key not in ("draws", "target_ess")}
+            shared = {
+                key: value
+                for key, value in part(self.options, ResumeOptions).items()
+                if key not in ("draws", "target_ess")
+            }
             ensemble = resume(self.options["output"], source, **shared | self._resuming)
         self._ensemble, self._sampled_template = ensemble, self._template
         self._unrevealed = source if source.counts is None else None
         caution = "INEXACT boundary; " * (not ensemble.exact) + "NOT CONVERGED; " * (not ensemble.converged)
         return (ensemble.mean(), ensemble.sd()), caution + "posterior "
 
-    def resume(self, image: Any, **options: Any) -> None:
+    def resume(self, image: ImageData, **options: Unpack[ResumeOptions]) -> None:
         """As `reconstruct`, but going on with the run in the `output` folder. `draws` or `target_ess` extends it."""
         if "output" not in self.options:
             raise InputError("only a run with an output= folder can be resumed")
-        self._resuming = options
+        self._resuming = dict(options)
         try:
             self.reconstruct(image)
         finally:
@@ -79,29 +114,29 @@ class HMCReconstructor(Reconstructor):
         if self._unrevealed is not None and self.problem.revealed:
             measurement = self.problem.measurement(self._sampled_template)
             if self._unrevealed.agrees_with(measurement):
-                self._ensemble = ensemble = Ensemble(ensemble.store, measurement.operator)
-                ensemble.counts, ensemble.background = measurement.counts, measurement.background
+                self._ensemble = ensemble = Ensemble(ensemble.store)
+                ensemble.reveal(measurement)
                 self._unrevealed = None
             else:
                 log.warning("the reconstructor's data or model are not those that were sampled, so they are left out")
         return ensemble
 
-    def _image(self, values: Array) -> Any:
+    def _image(self, values: Array) -> ImageData:
         return image_like(self._sampled_template, values)
 
-    def get_mean(self) -> Any:
+    def get_mean(self) -> ImageData:
         return self._image(self._sampled().mean())
 
-    def get_sd(self) -> Any:
+    def get_sd(self) -> ImageData:
         return self._image(self._sampled().sd())
 
-    def get_quantile(self, q: float) -> Any:
+    def get_quantile(self, q: float) -> ImageData:
         """The image of each voxel's quantile `q`, from 0 to 1."""
         if not isinstance(q, Real):
             raise InputError(f"a quantile must be one number from 0 to 1, not {q!r}")
         return self._image(self._sampled().quantile(q))
 
-    def get_draw(self, draw: int, chain: int = 0) -> Any:
+    def get_draw(self, draw: int, chain: int = 0) -> ImageData:
         ensemble = self._sampled()
         draws, chains = ensemble.draws_per_chain, ensemble.chains
         if draw not in range(-draws, draws) or chain not in range(chains):

@@ -9,7 +9,7 @@ from typing import Any
 from sirf_hmc.analysis.regions import Labels, Margin
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
-from sirf_hmc.model.measurement import Measurement
+from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.objective import ObjectiveSource
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.sirf.data import require_grid
@@ -29,18 +29,21 @@ class Problem:
     def revealed(self) -> bool:
         return self.data is not None and self.model is not None
 
-    def measurement(self, image: Any, background: Any = None, **likelihood: Any) -> Measurement:
+    def measurement(self, image: Any, background: Any = None, bin_mask: Any = None, **likelihood: Any) -> DataSet:
         """The counts with the model, from `set_input` and `set_acquisition_model`."""
         operator: Operator
         if isinstance(self.model, FastSPECTModel):
             self.model.set_up(self.data, image)
             operator, counts = self.model.operator, self.model.views(self.data)
             extra: Array | float = 0.0 if background is None else self.model.views(background)
-            return Measurement(operator, counts, self.model.background + extra, **likelihood)
-        return Measurement(SIRFOperator(self.model, image, self.data), self.data, background, **likelihood)
+            mask = None if bin_mask is None else self.model.views(bin_mask)
+            return DataSet(operator, counts, self.model.background + extra, bin_mask=mask, **likelihood)
+        return DataSet(
+            SIRFOperator(self.model, image, self.data), self.data, background, bin_mask=bin_mask, **likelihood
+        )
 
-    def source(self, image: Any, **options: Any) -> Measurement | ObjectiveSource:
-        """`options` are those of `Measurement`."""
+    def source(self, image: Any, **options: Any) -> DataSet | ObjectiveSource:
+        """`options` are those of `DataSet`."""
         if self.objective is None:
             if not self.revealed:
                 raise InputError("call set_objective_function, or both set_input and set_acquisition_model, first")
@@ -56,7 +59,7 @@ class Problem:
                 # The same posterior for one projection less in each trajectory, and with no cap on y/m.
                 return self.measurement(image, **options)
             source.reveal(plain)
-        changed = [name for name in ("background", "weights", "precision") if options.get(name) is not None]
+        changed = [name for name in ("background", "weights", "precision", "bin_mask") if options.get(name) is not None]
         if changed or options.get("likelihood", "poisson") != "poisson":
             raise InputError(
                 f"an objective function fixes the likelihood, so {(changed or ['chi2'])[0]} cannot be used; call "
@@ -72,5 +75,8 @@ def check_images(value: Any, grid: ImageGrid, name: str) -> None:
     elif isinstance(value, Mapping):
         for key, item in value.items():
             check_images(item, grid, f'region "{key}"')
+    elif isinstance(value, list | tuple):
+        for item in value:
+            check_images(item, grid, name)
     elif isinstance(value, Labels | Margin):
         check_images(value.image if isinstance(value, Labels) else value.regions, grid, name)

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from sirf_hmc.arrays import to_numpy
+from sirf_hmc import defaults
+from sirf_hmc.arrays import Values, to_numpy
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.measurement import Measurement
+from sirf_hmc.model.data_sets import DataSet, Precision
 from sirf_hmc.model.objective import ObjectiveSource
 from sirf_hmc.model.posterior import Posterior
-from sirf_hmc.model.priors import GammaPrior, LogQuadraticPrior, as_prior
+from sirf_hmc.model.priors import PriorLike, as_prior
 from sirf_hmc.optimize.solvers import sgd, uniform_image
 from sirf_hmc.optimize.survey import survey
 from sirf_hmc.reconstructors.base import Reconstructor
-from sirf_hmc.workflow.settings import whole_number
+from sirf_hmc.validation import whole_number
 
 
 class SGDReconstructor(Reconstructor):
-    """Minimises U from a uniform image, for `iterations` or until it settles. It gives no error bars."""
+    """Minimises U from a uniform image, for `iterations` or until it settles. It gives no error bars.
+
+    Its other keywords are those of `sample` with the same names.
+    """
 
     outputs, length = ("sgd",), "iterations="
 
@@ -28,17 +30,20 @@ class SGDReconstructor(Reconstructor):
         self,
         *,
         iterations: int | None = None,
-        prior: Any = "flat",
-        support: Any = "all",
-        likelihood: str = "poisson",
-        epsilon: float = 1.0,
-        background: Any = None,
-        weights: Any = None,
-        precision: Any = None,
+        prior: PriorLike = "flat",
+        support: Values | str = "all",
+        likelihood: str = defaults.LIKELIHOOD,
+        epsilon: float = defaults.EPSILON,
+        background: Values | None = None,
+        weights: Values | None = None,
+        precision: Precision | None = None,
+        bin_mask: Values | None = None,
     ) -> None:
         super().__init__({"prior": prior, "support": support})
         self._prior = penalty = as_prior(prior)
-        if isinstance(penalty, LogQuadraticPrior) or (isinstance(penalty, GammaPrior) and penalty.shape < 1):
+        if penalty.blocks():
+            raise InputError(f"the prior {penalty} is for sampling: it has parameters of its own")
+        if not penalty.has_peak:
             raise InputError(f"the prior {penalty} is for sampling: its density peaks where quiet voxels vanish")
         self._iterations = None if iterations is None else whole_number("iterations", iterations, 1)
         self._data_options = {
@@ -47,15 +52,16 @@ class SGDReconstructor(Reconstructor):
             "background": background,
             "weights": weights,
             "precision": precision,
+            "bin_mask": bin_mask,
         }
 
-    def _source(self) -> Measurement | ObjectiveSource:
+    def _source(self) -> DataSet | ObjectiveSource:
         return self.problem.source(self._template, **self._data_options)
 
-    def _solve(self, source: Measurement | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
+    def _solve(self, source: DataSet | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
         support = survey(source, self.options["support"]).support
         posterior = Posterior(source, self._prior, support)
-        start = uniform_image(posterior.fit)
+        start = uniform_image(posterior.term)
         bins = len(start) if source.counts is None else source.counts.size
         solution = sgd(posterior.evaluate, start, bins, self._iterations)
         if self._iterations is None and not solution.settled:

@@ -5,20 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from sirf_hmc.analysis.checks import Checks
 from sirf_hmc.analysis.fit import Predictive
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import shape_text
 from sirf_hmc.geometry import Array
+from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.spect.inputs import spect_facts
+from sirf_hmc.registry import class_of
 
 # name, unit, mean, sd, the interval's low and high ends, ESS, R-hat
 Parameter = tuple[str, str, float, float, float, float, float, float]
-OPERATORS = {
-    "spect": "built-in SPECT projector",
-    "spectub": "SIRF's SPECTUB",
-    "matrix": "system matrix",
-    "objective": "SIRF objective function",
-}
 
 
 class Account(NamedTuple):
@@ -36,12 +35,14 @@ class Account(NamedTuple):
 
 
 def account(ensemble: Ensemble) -> Account:
-    return Account(notes=ensemble.header["notes"], cautions=(), parameters=())
+    units = {title: block["unit"] for block in ensemble.header["blocks"] for title in block["titles"]}
+    rows = [(name, units[name], e.mean, e.sd, e.lower, e.upper, e.ess, e.r_hat) for name, e in ensemble.sampled.items()]
+    return Account(ensemble.notes, ensemble.cautions, rows)
 
 
 def predictives(checks: Checks) -> Mapping[str, Predictive]:
     """Each data set's check, by its name. A lone one has the name ""."""
-    return {"": checks.predictive}
+    return checks.by_data_set
 
 
 def attenuation_map(ensemble: Ensemble) -> Array | None:
@@ -57,17 +58,26 @@ def sensitivity(ensemble: Ensemble) -> Array:
 
 def model_facts(ensemble: Ensemble) -> dict[str, str]:
     """The forward model in a few words, under their headings."""
-    recipe = ensemble.header["operator"]
     lines = {
-        "operator": OPERATORS.get(recipe["kind"]) or recipe.get("class", recipe["kind"]),
         "image": str(ensemble.grid or f"{shape_text(ensemble.image_shape)} voxels"),
         "support": f"{ensemble.voxels} voxels",
     }
-    if recipe["kind"] != "objective":
-        lines["counts"] = f"{ensemble.counts.sum():.7g} in {shape_text(ensemble.counts.shape)} bins"
-        lines["background"] = f"{ensemble.background.sum():.7g} counts"
-    if "psf" in recipe:
-        mu, psf = ensemble.store.constants("operator").get("mu"), recipe["psf"]
-        lines["attenuation"] = "none" if mu is None else f"up to {mu.max():.3g} /cm"
-        lines["PSF"] = "none" if psf is None else f"σ = {psf[0]:.4g} mm + {psf[1]:.4g} × distance"
+    if not ensemble.header["data_sets"]:
+        return {"operator": "SIRF objective function"} | lines
+    for record in ensemble.header["data_sets"]:
+        arrays, facts = ensemble.observed[record["name"]], record["operator"].get("facts")
+        measured = arrays.get("measured", True) & np.ones(arrays["counts"].shape, bool)
+        own = dict(facts) if isinstance(facts, dict) else _format_1_facts(ensemble)
+        own["counts"] = f"{arrays['counts'][measured].sum():.7g} in {shape_text(measured.shape)} bins"
+        own["background"] = f"{arrays['background'][measured].sum():.7g} counts"
+        lines |= {f"{record['name']}: {key}" if record["name"] else key: text for key, text in own.items()}
     return lines
+
+
+def _format_1_facts(ensemble: Ensemble) -> dict[str, str]:
+    stored = ensemble.header["operator"]
+    cls = class_of(Operator, stored["kind"])  # type: ignore[type-abstract]
+    lines = {"operator": cls.title if cls else str(stored.get("class"))}
+    return (
+        lines | spect_facts(ensemble.store.constants("operator").get("mu"), stored["psf"]) if "psf" in stored else lines
+    )

@@ -15,6 +15,7 @@ from sirf_hmc.analysis.fit import fit_statement
 from sirf_hmc.analysis.quantities import correlations
 from sirf_hmc.analysis.regions import as_mask
 from sirf_hmc.analysis.score import predictive_score
+from sirf_hmc.analysis.spreadsheet import csv_bytes
 from sirf_hmc.analysis.sweeps import margin_sweep
 from sirf_hmc.analysis.table import Table, region_table
 from sirf_hmc.analysis.variance import CANNOT_RANK
@@ -24,9 +25,9 @@ from sirf_hmc.io.files import check_free, write_files
 from sirf_hmc.report import figures, inputs, sections, text
 from sirf_hmc.report.markup import address, render, svg
 from sirf_hmc.report.planes import COLOURS, Display
-from sirf_hmc.report.tables import csv_bytes, write_tables, writing
 from sirf_hmc.report.viewer import viewer_data
 from sirf_hmc.workflow.folder import RunFolder
+from sirf_hmc.workflow.results import write_tables, writing
 
 MOST_PANELS, MOST_SWEEPS = 12, 3
 
@@ -36,7 +37,16 @@ def write_report(
 ) -> Path:
     """Write report.html, regions.csv and summary.json in the run's folder; or only the page, at `path`.
 
-    A part that cannot be made is replaced by the reason. A caller that holds the run's lock passes its `folder`.
+    A part that cannot be made is replaced by the reason.
+
+    Args:
+        ensemble: The run.
+        path: A file of your own for the page.
+        overwrite: Let the page replace a file at `path`.
+        folder: The run's folder, from a caller that holds its lock.
+
+    Returns:
+        Where the page is.
     """
     if path is not None:
         if Path(path).suffix.lower() not in (".html", ".htm"):
@@ -48,18 +58,14 @@ def write_report(
         table, trouble = _table(ensemble)
         write_tables(ensemble, table, folder=held)
         write_files({held.path / "report.html": _page(ensemble, table, trouble)}, overwrite=True)
-        if ensemble.header["operator"]["kind"] not in ("spect", "matrix"):
+        if not all(record["operator"].get("portable", True) for record in ensemble.header["data_sets"]):
             # This operator may not be at hand again, so now is the time to make the run comparable.
             _attempt(lambda: {"score": predictive_score(ensemble)})
     return held.path / "report.html"
 
 
 def _table(ensemble: Ensemble) -> tuple[Table, str]:
-    try:
-        added, trouble = Added.read(ensemble), ""
-    except InputError as error:
-        added, trouble = Added(), f"Added regions are left out: {error}."
-        log.warning("%s", trouble)
+    added, trouble = Added.readable(ensemble)
     return region_table(ensemble, added), trouble
 
 

@@ -8,6 +8,7 @@ from sirf_hmc.analysis.answer import CONDITIONAL, Answer
 from sirf_hmc.analysis.comparison import Comparison
 from sirf_hmc.analysis.table import Row, Table
 from sirf_hmc.analysis.variance import CANNOT_RANK
+from sirf_hmc.ensemble.ensemble import Ensemble
 
 
 def rounded(value: float, error: float) -> str:
@@ -58,16 +59,24 @@ def cautions(table: Table) -> list[str]:
     return list(dict.fromkeys(caution for row in table.rows for caution in row.answer.cautions))
 
 
-def table_text(table: Table) -> str:
+def table_text(table: Table, with_verdict: bool = True) -> str:
+    verdict = [str(table.verdict), ""] * with_verdict
     if not table.rows:
-        return f"{table.verdict}\nThe run has no regions. Add some with regions=, sphere= or box=."
+        return "\n".join([*verdict[:1], "The run has no regions. Add some with regions=, sphere= or box=."])
     (headings, figures), notes = columns(table), cautions(table)
     lines = [["Name", *headings, ""]]
     for row, values in zip(table.rows, figures, strict=True):
         marks = [f"[{notes.index(caution) + 1}]" for caution in row.answer.cautions]
         lines.append([row.answer.name, *values, " ".join([row.answer.flag, *marks]).strip()])
     footnotes = (f"[{number}] {note}" for number, note in enumerate(notes, 1))
-    return "\n".join([str(table.verdict), "", _aligned(lines), "", *footnotes, CONDITIONAL])
+    return "\n".join([*verdict, _aligned(lines), "", *footnotes, CONDITIONAL])
+
+
+def parameters_text(ensemble: Ensemble) -> str:
+    """What was sampled beside the image; empty if nothing was."""
+    units = {title: block["unit"] for block in ensemble.header["blocks"] for title in block["titles"]}
+    lines = [f"  {name}: {estimate} {units[name]}".rstrip() for name, estimate in ensemble.sampled.items()]
+    return "\n".join(["The model allowed for:", *lines]) if lines else ""
 
 
 def comparison_text(comparison: Comparison) -> str:

@@ -4,37 +4,45 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sirf_hmc import defaults
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.moments import Moments
 from sirf_hmc.sampling.boundaries import BOUNDARIES
 from sirf_hmc.sampling.hmc import Transition, refreshed, transition
 from sirf_hmc.sampling.integrators import INTEGRATORS, Point, Potential
+from sirf_hmc.sampling.subsets import Divisible, Subsets, best_count
 from sirf_hmc.sampling.tempering import Ladder, first_ratio
-from sirf_hmc.sampling.warmup import WINDOWS, Length, Moments, Search, first_scale, new_scale
+from sirf_hmc.sampling.warmup import WINDOWS, Length, Search, first_scale, new_scale
+
+SUBSETS_AT = 0.3  # the share of the warm-up after which subsets begin: the step has settled to its first scales
+TRIALS = 3  # trajectories on which each number of subsets is tried
+SHORTEST_WARMUP = 40  # a shorter one has not reached equilibrium by then, so a trial would say nothing
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recipe:
+class Dynamics:
     """How a chain moves. docs/sampling.md explains each field."""
 
-    seed: int = 0
-    warmup: int = 100
-    boundary: str = "smooth"
-    integrator: str = "three-stage"
-    mass: str = "tuned"
+    seed: int = defaults.SEED
+    warmup: int = defaults.WARMUP
+    boundary: str = defaults.BOUNDARY
+    integrator: str = defaults.INTEGRATOR
+    mass: str = defaults.MASS
     steps: tuple[int, int] | None = None
-    max_gradients: int = 128
-    target_accept: float = 0.85
-    persistence: float = 0.7
+    max_gradients: int = defaults.MAX_GRADIENTS
+    target_accept: float = defaults.TARGET_ACCEPT
+    persistence: float = defaults.PERSISTENCE
+    subsets: int | None = None
     replicas: int = 1
-    ladder: str = "tuned"
-    ladder_ratio: float = 1.25
+    ladder: str = defaults.LADDER
+    ladder_ratio: float = defaults.LADDER_RATIO
     max_temperature: float | None = None
 
 
@@ -48,15 +56,29 @@ class Tuning(NamedTuple):
 
 
 class ChainState(NamedTuple):
-    """All that a chain needs to go on. Its random numbers follow from (seed, chain, iteration)."""
+    """All that a chain needs to go on. Its random numbers follow from (seed, chain, iteration).
+
+    Attributes:
+        iteration: How many have been made, warm-up included.
+        points: Each replica's position, with its energy and gradient, from the coldest.
+        momenta: What each replica keeps of its last trajectory.
+        tunings: Each temperature's scales, step and trajectory length.
+        ladder: The temperatures, and how often they swap.
+        warmup_gradients: The work so far, in whole-data gradients.
+        sampling_gradients: The same, after warm-up.
+        subsets: How many ordered subsets a trajectory uses.
+        reference: Where their gradients are exact; empty with one subset.
+    """
 
     iteration: int
     points: tuple[Point, ...]
     momenta: tuple[Tensor, ...]
     tunings: tuple[Tuning, ...]
     ladder: Ladder
-    warmup_gradients: int = 0
-    sampling_gradients: int = 0
+    warmup_gradients: float = 0.0
+    sampling_gradients: float = 0.0
+    subsets: int = 1
+    reference: Tensor = torch.empty(0)
 
 
 def generator(seed: int, chain: int, iteration: int) -> np.random.Generator:
@@ -64,119 +86,151 @@ def generator(seed: int, chain: int, iteration: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(chain, iteration + 1)))
 
 
-def begin(recipe: Recipe, potential: Potential, x: Tensor, typical: Tensor | None = None) -> ChainState:
-    """Start every replica at `x`. `typical` is a guess at the mean, for the first scales."""
+def begin(
+    dynamics: Dynamics, potential: Potential, x: Tensor, typical: Tensor | None = None, known: Tensor | None = None
+) -> ChainState:
+    """Start every replica at `x`.
+
+    The first scales follow `typical`, a guess at the mean; but `known` gives those of the last coordinates.
+    """
     point = Point(x, *potential.evaluate(x))
     if not (math.isfinite(point.energy) and point.gradient.isfinite().all()):
         raise InputError("the likelihood or the prior is not finite at the starting image")
     typical = x if typical is None else typical
-    tuned = recipe.mass == "tuned"
+    tuned = dynamics.mass == "tuned"
     scale = first_scale(potential, typical) if tuned else torch.full_like(x, float(typical.double().mean()))
+    if known is not None:
+        scale[len(scale) - len(known) :] = known
     tuning = Tuning(scale, Search(0.05), Length(), Moments.empty(x))
-    ratio = recipe.ladder_ratio if recipe.ladder == "geometric" else first_ratio(x.numel())
-    if recipe.max_temperature is not None and recipe.replicas > 1:
-        ratio = recipe.max_temperature ** (1 / (recipe.replicas - 1))
-    ladder = Ladder.geometric(recipe.replicas, ratio)
-    return _replicated(recipe.replicas, point, tuning, ladder)._replace(warmup_gradients=1)
+    ratio = dynamics.ladder_ratio if dynamics.ladder == "geometric" else first_ratio(x.numel())
+    if dynamics.max_temperature is not None and dynamics.replicas > 1:
+        ratio = dynamics.max_temperature ** (1 / (dynamics.replicas - 1))
+    ladder = Ladder.geometric(dynamics.replicas, ratio)
+    return replicated(dynamics.replicas, point, tuning, ladder)._replace(warmup_gradients=1)
 
 
-def _replicated(replicas: int, point: Point, tuning: Tuning, ladder: Ladder) -> ChainState:
+def replicated(replicas: int, point: Point, tuning: Tuning, ladder: Ladder) -> ChainState:
     return ChainState(0, (point,) * replicas, (torch.zeros_like(point.x),) * replicas, (tuning,) * replicas, ladder)
 
 
-def advance(recipe: Recipe, potential: Potential, chain: int, state: ChainState) -> tuple[ChainState, Transition]:
+def advance(dynamics: Dynamics, potential: Potential, chain: int, state: ChainState) -> tuple[ChainState, Transition]:
     """One iteration of every replica. The transition returned is the one at T = 1."""
-    rng = generator(recipe.seed, chain, state.iteration)
-    warming = state.iteration < recipe.warmup
+    rng = generator(dynamics.seed, chain, state.iteration)
+    warming = state.iteration < dynamics.warmup
     # Warm-up sheds its excess energy fastest with fresh momenta, and a chain's first iteration has none to keep.
-    persistence = 0.0 if warming or not state.iteration else recipe.persistence
+    persistence = 0.0 if warming or not state.iteration else dynamics.persistence
     replicas = zip(state.points, state.momenta, state.tunings, state.ladder.temperatures.tolist(), strict=True)
-    points, momenta, infos = zip(*(_move(rng, recipe, potential, persistence, *each) for each in replicas), strict=True)
+    subsets = _subsets(potential, state.subsets, state.reference)
+    moves = (_move(rng, dynamics, potential, persistence, subsets, *each) for each in replicas)
+    points, momenta, infos = zip(*moves, strict=True)
     ladder, tunings, done = state.ladder, state.tunings, state.iteration + 1
-    if recipe.replicas > 1:
+    if dynamics.replicas > 1:
         ladder, order = ladder.swapped(rng, np.array([point.energy for point in points]), state.iteration % 2)
         points = tuple(points[rung] for rung in order)
     if warming:
-        tunings = tuple(_tune(recipe, potential, done, *each) for each in zip(tunings, points, infos, strict=True))
-        marks = _marks(recipe)
-        if done in (marks[0], recipe.warmup):
+        tunings = tuple(_tune(dynamics, potential, done, *each) for each in zip(tunings, points, infos, strict=True))
+        marks = _marks(dynamics)
+        if done in (marks[0], dynamics.warmup):
             ladder = Ladder.unused(ladder.gaps)
-        elif done in marks and recipe.ladder == "tuned":
-            ladder = ladder.tuned(recipe.max_temperature)
+        elif done in marks and dynamics.ladder == "tuned":
+            ladder = ladder.tuned(dynamics.max_temperature)
     cost = sum(info.gradients for info in infos)
     costs = state.warmup_gradients + cost * warming, state.sampling_gradients + cost * (not warming)
-    return ChainState(done, points, momenta, tunings, ladder, *costs), infos[0]
+    after = ChainState(done, points, momenta, tunings, ladder, *costs, state.subsets, state.reference)
+    if done == max(round(SUBSETS_AT * dynamics.warmup), 1) and isinstance(potential, Divisible):
+        after = _with_subsets(rng, dynamics, potential, after)
+    elif state.subsets > 1 and done in _marks(dynamics):
+        after = after._replace(reference=_centre(state), warmup_gradients=after.warmup_gradients + 1)
+    return after, infos[0]
+
+
+def _subsets(potential: Potential, count: int, reference: Tensor) -> Subsets | None:
+    return potential.subsets(count, reference) if count > 1 and isinstance(potential, Divisible) else None
+
+
+def _centre(state: ChainState) -> Tensor:
+    """The mean of this window's draws. The nearer the draws are to it, the better a subset's gradient."""
+    scale, _, _, moments = state.tunings[0]
+    return moments.mean * scale if moments.seen else state.points[0].x
+
+
+def _with_subsets(rng: np.random.Generator, dynamics: Dynamics, potential: Divisible, state: ChainState) -> ChainState:
+    """Take up the subsets that were asked for, or else as many as trial trajectories show to pay."""
+    reference, tuning, spent = _centre(state), state.tunings[0], []
+    count, share = dynamics.subsets or 1, 1.0
+    free = dynamics.subsets is None and dynamics.steps is None and dynamics.replicas == 1
+    if free and dynamics.boundary == "smooth" and dynamics.warmup >= SHORTEST_WARMUP:
+        integrator, boundary = INTEGRATORS[dynamics.integrator], BOUNDARIES[dynamics.boundary](tuning.scale)
+        stages, seeds = len(integrator.drifts), rng.integers(2**63, size=TRIALS)
+        step = tuning.step.value * stages
+        time = tuning.length.time * math.sqrt(1 - dynamics.persistence**2)
+        steps = max(min(round(time / step), dynamics.max_gradients // stages), 1)
+
+        def errors(count: int) -> Array:
+            subsets, point = _subsets(potential, count, reference), state.points[0]
+            trials = [
+                transition(
+                    own, point, refreshed(own, point.x, 0), potential, boundary, integrator, step, steps, 1, subsets
+                )[2]
+                for own in map(np.random.default_rng, seeds)
+            ]
+            spent.append(sum(trial.gradients for trial in trials) + (count > 1))
+            return np.array([trial.error for trial in trials])
+
+        count, share = best_count(potential, errors, stages, steps * stages, dynamics.target_accept)
+    state = state._replace(warmup_gradients=state.warmup_gradients + sum(spent))
+    if count == 1:
+        return state
+    tuning = tuning._replace(step=tuning.step._replace(value=tuning.step.value * share).restarted())
+    return state._replace(subsets=count, reference=reference, tunings=(tuning,))
 
 
 def _move(
     rng: np.random.Generator,
-    recipe: Recipe,
+    dynamics: Dynamics,
     potential: Potential,
     persistence: float,
+    subsets: Subsets | None,
     point: Point,
     momentum: Tensor,
     tuning: Tuning,
     temperature: float,
 ) -> tuple[Point, Tensor, Transition]:
-    integrator = INTEGRATORS[recipe.integrator]
+    integrator = INTEGRATORS[dynamics.integrator]
     stages = len(integrator.drifts)
     step = tuning.step.value * stages
-    if recipe.steps is None:
+    if dynamics.steps is None:
         # The momentum that is kept carries slow directions on, so each trajectory can be shorter.
         time = tuning.length.time * math.sqrt(1 - persistence**2)
         # Varying the length and the step keeps any one direction from returning to where it began.
-        most = max(recipe.max_gradients // stages, 1)
+        most = max(dynamics.max_gradients // stages, 1)
         steps = max(int(min(time / step, most / 1.3) * rng.uniform(0.7, 1.3) + rng.random()), 1)
         step *= rng.uniform(0.85, 1.15)
     else:
-        steps = int(rng.integers(*recipe.steps, endpoint=True))
-    boundary = BOUNDARIES[recipe.boundary](tuning.scale)
+        steps = int(rng.integers(*dynamics.steps, endpoint=True))
+    boundary = BOUNDARIES[dynamics.boundary](tuning.scale)
     momentum = refreshed(rng, momentum, persistence)
-    return transition(rng, point, momentum, potential, boundary, integrator, step, steps, temperature)
+    return transition(rng, point, momentum, potential, boundary, integrator, step, steps, temperature, subsets)
 
 
-def _marks(recipe: Recipe) -> list[int]:
-    return [round(share * recipe.warmup) for share in WINDOWS]
+def _marks(dynamics: Dynamics) -> list[int]:
+    return [round(share * dynamics.warmup) for share in WINDOWS]
 
 
-def _tune(recipe: Recipe, potential: Potential, done: int, tuning: Tuning, point: Point, info: Transition) -> Tuning:
-    marks = _marks(recipe)
+def _tune(
+    dynamics: Dynamics, potential: Potential, done: int, tuning: Tuning, point: Point, info: Transition
+) -> Tuning:
+    marks = _marks(dynamics)
     scale, step, length, moments = tuning
     # Only the smooth boundary can be trusted to have reached equilibrium by then.
-    settled = recipe.boundary == "smooth" and done > marks[1]
-    step = step.updated(info.balance if settled else info.acceptance, recipe.target_accept)
+    settled = dynamics.boundary == "smooth" and done > marks[1]
+    step = step.updated(info.balance if settled else info.acceptance, dynamics.target_accept)
     gain = 0.15 if done <= marks[-1] else 0.04
-    length = length.updated(info, gain, step.value * recipe.max_gradients)
-    if recipe.mass == "tuned" and marks[0] < done <= marks[-1]:
+    length = length.updated(info, gain, step.value * dynamics.max_gradients)
+    if dynamics.mass == "tuned" and marks[0] < done <= marks[-1]:
         moments = moments.updated(point.x / scale)
     if done in marks[1:]:
         step = step.restarted()
         if moments.seen >= 8:
             scale, moments = new_scale(potential, scale, moments), Moments.empty(scale)
-    return Tuning(scale, step.settled() if done == recipe.warmup else step, length, moments)
-
-
-def to_arrays(state: Any, name: str = "state") -> dict[str, Array]:
-    """The state as named NumPy arrays, to store it or send it to another process."""
-    if isinstance(state, tuple):
-        keys = getattr(state, "_fields", range(len(state)))
-        parts = (to_arrays(part, f"{name}.{key}") for key, part in zip(keys, state, strict=True))
-        return {key: array for part in parts for key, array in part.items()}
-    return {name: state.cpu().numpy() if isinstance(state, Tensor) else np.asarray(state)}
-
-
-def from_arrays(arrays: dict[str, Array], replicas: int, device: torch.device) -> ChainState:
-    empty = torch.empty(0)
-    tuning = Tuning(empty, Search(0.0), Length(), Moments.empty(empty))
-    template = _replicated(replicas, Point(empty, 0.0, empty), tuning, Ladder.geometric(1, 1))
-
-    def fill(part: Any, name: str) -> Any:
-        if hasattr(part, "_fields"):
-            return type(part)(*(fill(getattr(part, key), f"{name}.{key}") for key in part._fields))
-        if isinstance(part, tuple):
-            return tuple(fill(item, f"{name}.{index}") for index, item in enumerate(part))
-        if isinstance(part, Tensor):
-            return torch.tensor(arrays[name], device=device)
-        return np.array(arrays[name]) if isinstance(part, np.ndarray) else type(part)(arrays[name])
-
-    return fill(template, "state")
+    return Tuning(scale, step.settled() if done == dynamics.warmup else step, length, moments)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sirf_hmc.sampling.boundaries import Boundary
 from sirf_hmc.sampling.integrators import Integrator, Point, Potential, integrate
+from sirf_hmc.sampling.subsets import Subsets, detour, random_order
 
 DIVERGENCE = 1000.0  # an energy error this large means that the integrator blew up
 
@@ -19,9 +20,10 @@ class Transition(NamedTuple):
     acceptance: float
     balance: float  # 2 / (1 + exp |ΔH|): at equilibrium it has the acceptance's mean, and less noise
     diverging: bool
-    gradients: int
+    gradients: float  # in whole-data equivalents
     distance: float  # the squared length of the proposed move, in units of the scales
     growth: float  # that distance's derivative by log time, at the trajectory's end
+    error: float = math.inf  # of the energy
 
 
 def _dot(a: Tensor, b: Tensor) -> float:
@@ -45,17 +47,22 @@ def transition(
     step: float,
     steps: int,
     temperature: float = 1.0,
+    subsets: Subsets | None = None,
 ) -> tuple[Point, Tensor, Transition]:
-    """A rejection reverses the momentum. Without that, a chain that keeps some of it would not be exact."""
+    """A rejection reverses the momentum. Without that, a chain that keeps some of it would not be exact.
+
+    `subsets` drive the inner kicks. The end kicks and the Metropolis test use all the data.
+    """
     q, p = boundary.coordinates(point.x), momentum.clone()
     before = point.energy / temperature - boundary.log_jacobian(q) + _dot(p, p) / 2
-    proposal = integrate(potential, boundary, integrator, q, p, point.gradient, step, steps, temperature)
+    forces = detour(subsets, integrator, steps, point.x, *random_order(rng, len(subsets))) if subsets else None
+    proposal = integrate(potential, boundary, integrator, q, p, point.gradient, step, steps, temperature, forces)
     error = proposal.energy / temperature - boundary.log_jacobian(q) + _dot(p, p) / 2 - before
-    gradients = steps * len(integrator.drifts)
+    gradients = 1 + (steps * len(integrator.drifts) - 1) / (len(subsets) if subsets else 1)
     if not (math.isfinite(error) and error < DIVERGENCE):
         return point, -momentum, Transition(0.0, 0.0, True, gradients, 0.0, 0.0)
     acceptance, odds = math.exp(min(-error, 0)), math.exp(-abs(error))
     move = (proposal.x - point.x) / boundary.scale
     growth = 2 * step * steps * _dot(move, boundary.velocity(q, p))
-    info = Transition(acceptance, 2 * odds / (1 + odds), False, gradients, _dot(move, move), growth)
+    info = Transition(acceptance, 2 * odds / (1 + odds), False, gradients, _dot(move, move), growth, error)
     return (proposal, p, info) if rng.random() < acceptance else (point, -momentum, info)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from sirf_hmc.sampling.boundaries import Boundary
+
+Gradient = Callable[[Tensor], Tensor]
 
 
 class Potential(Protocol):
@@ -33,6 +36,15 @@ class Integrator(NamedTuple):
 
     kicks: tuple[float, ...]
     drifts: tuple[float, ...]
+
+
+class Detour(NamedTuple):
+    """Forces that stand in for the gradient along one trajectory. Each depends on the position alone."""
+
+    first: Tensor  # at the start
+    inner: Sequence[Gradient]  # one for each kick between the ends
+    last: Gradient
+    evaluate: Callable[[Tensor], tuple[float, Tensor]]  # the true energy and gradient
 
 
 def _two_stage(b: float) -> Integrator:
@@ -63,17 +75,19 @@ def integrate(
     step: float,
     steps: int,
     temperature: float = 1.0,
+    detour: Detour | None = None,
 ) -> Point:
     """Advance q and p in place. `gradient` is ∂U/∂x at the start. Only the end point needs an energy."""
     kicks, drifts = integrator
     # A step's last kick and the next step's first share a gradient.
     inner = ((*kicks[1:-1], kicks[-1] + kicks[0]) * steps)[:-1]
-    boundary.kick(q, p, gradient, kicks[0] * step, temperature)
-    for drift, kick in zip(drifts * steps, inner, strict=False):
+    forces = detour.inner if detour else [potential.gradient] * len(inner)
+    boundary.kick(q, p, detour.first if detour else gradient, kicks[0] * step, temperature)
+    for drift, kick, force in zip(drifts * steps, inner, forces, strict=False):
         boundary.drift(q, p, drift * step)
-        boundary.kick(q, p, potential.gradient(boundary.position(q)), kick * step, temperature)
+        boundary.kick(q, p, force(boundary.position(q)), kick * step, temperature)
     boundary.drift(q, p, drifts[-1] * step)
     x = boundary.position(q)
-    energy, gradient = potential.evaluate(x)
-    boundary.kick(q, p, gradient, kicks[-1] * step, temperature)
+    energy, gradient = (detour or potential).evaluate(x)
+    boundary.kick(q, p, detour.last(x) if detour else gradient, kicks[-1] * step, temperature)
     return Point(x, energy, gradient)

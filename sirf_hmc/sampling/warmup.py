@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sirf_hmc.moments import Moments
 from sirf_hmc.sampling.hmc import Transition
 from sirf_hmc.sampling.integrators import Potential
 
@@ -63,21 +64,6 @@ class Length(NamedTuple):
         distance = 0.8 * self.distance + 0.2 * info.distance if self.distance else info.distance
         error = min(max((info.growth - GROWTH * info.distance) / distance, -2), 2)
         return Length(min(max(self.time * math.exp(gain * error), SHORTEST), longest), distance)
-
-
-class Moments(NamedTuple):
-    seen: float
-    mean: Tensor
-    squares: Tensor
-
-    @classmethod
-    def empty(cls, like: Tensor) -> Moments:
-        return cls(0.0, torch.zeros_like(like), torch.zeros_like(like))
-
-    def updated(self, values: Tensor) -> Moments:
-        change = values - self.mean
-        mean = self.mean + change / (self.seen + 1)
-        return Moments(self.seen + 1, mean, self.squares + change * (values - mean))
 
 
 def first_scale(potential: Potential, x: Tensor) -> Tensor:

@@ -4,30 +4,37 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from sirf_hmc import defaults
 from sirf_hmc.analysis.calibration import Calibration, Repeat
-from sirf_hmc.analysis.formulas import FORMULAS, Quantity
 from sirf_hmc.analysis.quantities import evaluate
-from sirf_hmc.analysis.regions import as_mask, as_regions
-from sirf_hmc.arrays import non_negative, to_numpy
+from sirf_hmc.analysis.regions import RegionsLike, as_mask
+from sirf_hmc.arrays import Values, non_negative, to_numpy
 from sirf_hmc.ensemble.ensemble import Regions
+from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.priors import GammaPrior, as_prior
+from sirf_hmc.keywords import CalibrationOptions, DaskClient, SamplingOptions, only, part
+from sirf_hmc.model.data_sets import DataSet
+from sirf_hmc.model.effects import Effect
+from sirf_hmc.model.priors import GammaPrior, PriorLike, as_prior
 from sirf_hmc.operators.base import Operator
+from sirf_hmc.validation import whole_number
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, unpack
 from sirf_hmc.workflow.folder import STATE_VERSION, RunFolder, read_json, write_json
+from sirf_hmc.workflow.problem import is_factory
 from sirf_hmc.workflow.progress import Bar
-from sirf_hmc.workflow.sample import is_factory, sample
-from sirf_hmc.workflow.settings import Settings, whole_number
+from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked_quantities
+from sirf_hmc.workflow.sample import sample
+from sirf_hmc.workflow.settings import Settings
 
 RANK_DRAWS = 19  # evenly spaced, so that they are nearly independent; a rank is then 0 to 19
 
@@ -45,6 +52,9 @@ class _Experiment:
     quantities: tuple[Quantity, ...]
     prior: Any
     settings: Settings
+    weights: Array | None = None
+    bin_mask: Array | None = None
+    effects: tuple[Effect, ...] = ()
 
     def repeat(self, number: int) -> Repeat:
         rng = np.random.default_rng([self.settings.seed, number])
@@ -56,10 +66,16 @@ class _Experiment:
             expected = _expected(operator, truth, self.background)
         settings: dict[str, Any] = asdict(self.settings) | {"prior": self.prior, "seed": int(rng.integers(2**32))}
         masks = {name: as_mask(voxels, truth.shape) for name, voxels in self.regions.items()}
+        likelihood = self.settings.likelihood, self.settings.epsilon, self.weights
         ensemble = sample(
-            operator,
-            rng.poisson(expected),
-            background=self.background,
+            DataSet(
+                operator,
+                rng.poisson(expected),
+                self.background,
+                *likelihood,
+                bin_mask=self.bin_mask,
+                effects=self.effects,
+            ),
             support=self.support,
             regions=masks,
             workers=1,
@@ -82,13 +98,19 @@ class _Experiment:
     def signature(self, operator: Operator) -> dict[str, Any]:
         """What must not change between a calibration and its resumption."""
         digest = hashlib.sha256()
-        for values in (self.truth, self.support, self.background, *self.regions.values()):
+        extras = [values for values in (self.weights, self.bin_mask, *self.effects) if values is not None]
+        for values in (self.truth, self.support, self.background, *self.regions.values(), *extras):
             digest.update(values.tobytes() if isinstance(values, np.ndarray) else repr(values).encode())
         probe = np.random.default_rng(0).random(operator.image_shape) ** 8
         numbers = [float(operator.forward(probe).double().square().sum())]
         numbers += [] if self.expected is None else [float(np.square(self.expected).sum())]
         names = [quantity.name for quantity in self.quantities]
-        exact = {"inputs": digest.hexdigest(), "quantities": names, "settings": asdict(self.settings)}
+        # The first plans had none of these settings, so each counts only once it is changed.
+        unchanged = {
+            name for name in ("subsets", "stray", "heads") if vars(self.settings)[name] == vars(Settings())[name]
+        }
+        settings = {name: value for name, value in asdict(self.settings).items() if name not in unchanged}
+        exact = {"inputs": digest.hexdigest(), "quantities": names, "settings": settings}
         return {"exact": json.loads(json.dumps(exact)), "close": numbers}
 
 
@@ -102,39 +124,55 @@ def _run_repeat(packed: bytes, number: int) -> Repeat:
 
 
 def calibrate(
-    operator: Any,
-    truth: Any,
-    regions: Any,
+    operator: Operator | Callable[[], Operator],
+    truth: Values | None,
+    regions: RegionsLike | None,
     quantities: Sequence[Quantity] = (),
     *,
-    repeats: int = 100,
-    expected: Any = None,
-    background: Any = 0,
-    support: Any = "auto",
-    prior: Any = None,
+    repeats: int = defaults.REPEATS,
+    expected: Values | None = None,
+    background: Values = 0,
+    support: Values | str = defaults.SUPPORT,
+    prior: PriorLike | None = None,
+    weights: Values | None = None,
+    bin_mask: Values | None = None,
+    effects: Sequence[Effect] = (),
     output: str | Path | None = None,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
     progress: bool = True,
-    **settings: Any,
+    **options: Unpack[CalibrationOptions],
 ) -> Calibration:
-    """Simulate `repeats` scans of `truth`, sample each, and see how often the intervals hold the truth.
+    """Simulate scans of a known image, sample each, and see how often the intervals hold the truth.
 
-    Every region's mean is tested, and any further `quantities`. `expected` replaces the projection
-    of the truth, say with one from a finer grid. With `truth=None`, each repeat draws its image on
-    the `support` from a proper gamma `prior`, and the ranks test the sampler itself. A calibration
-    with an `output` folder goes on where it stopped when it is called again.
+    Args:
+        operator: The forward model, or a function that builds it in each worker.
+        truth: The image. With None, each repeat draws its own on the `support` from a proper gamma `prior`, and
+            the ranks test the sampler itself.
+        regions: As for `sample`. Each one's mean is tested.
+        quantities: Ratios and the like, to test too.
+        repeats: The number of scans.
+        expected: Replaces the projection of the truth, say with one from a finer grid.
+        background: Expected counts that do not depend on the image.
+        support: As for `sample`; and so are `prior`, `weights`, `bin_mask` and those from `executor` on.
+        effects: What each repeat samples beside the image.
+        output: A folder. Called again with it, a calibration goes on where it stopped.
+        **options: The keywords of `sample` for regions and for sampling.
+
+    Returns:
+        Each quantity's coverage, bias and ranks.
     """
-    chosen, resources = Settings.resolve(**settings), Resources(executor, scheduler, workers)
+    only(options, CalibrationOptions)
+    chosen, resources = Settings.resolve(**part(options, SamplingOptions)), Resources(executor, scheduler, workers)
     penalty = as_prior(chosen.prior if prior is None else prior)
     whole_number("repeats", repeats, 2)
-    built = operator() if is_factory(operator) else operator
-    named = as_regions(regions, built.image_shape, built.grid)
+    built = operator if isinstance(operator, Operator) else operator()
+    found = asked_regions(regions, options, built.image_shape, built.grid, built.frame)
+    named = {name: region.voxels for name, region in found.items()}
     if not named:
         raise InputError("calibration needs regions: give regions=, sphere= or box=")
-    for name in {name for quantity in quantities for name in quantity.regions} - set(named):
-        raise InputError(f"there is no region {name!r}; the regions are {', '.join(named)}")
+    quantities = checked_quantities(asked_quantities(quantities, options), named)
     if not isinstance(support, str):
         support = non_negative(support, built.image_shape, "the support") != 0
     if truth is None:
@@ -153,6 +191,9 @@ def calibrate(
         tuple({q.name: q for q in (*(Quantity("mean", (name,)) for name in named), *quantities)}.values()),
         penalty,
         replace(chosen, prior=str(penalty)),
+        None if weights is None else non_negative(weights, built.data_shape, "the weights"),
+        None if bin_mask is None else to_numpy(bin_mask),
+        tuple(effects),
     )
     if not (built.thread_safe or is_factory(operator) or resources.external):
         resources = Resources(workers=1)  # a SIRF model cannot be sent to another process

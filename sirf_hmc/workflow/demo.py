@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from sirf_hmc.analysis.formulas import FORMULAS, Quantity
+from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
 from sirf_hmc.geometry import Image
 from sirf_hmc.io import check_writable, write_image, write_scan
 from sirf_hmc.simulation.phantoms import striatal
 from sirf_hmc.simulation.scans import LEHR_PSF, head_geometry, simulate
+from sirf_hmc.validation import number_between
 from sirf_hmc.workflow.files import ModelFiles
 from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.request import Request
-from sirf_hmc.workflow.settings import Settings, number_between
+from sirf_hmc.workflow.settings import Settings
 
 SETTINGS = {"warmup": 120, "draws": 250}
 REGIONS = ("left striatum", "right striatum", "occipital")

@@ -15,7 +15,7 @@ import loky
 import torch
 
 from sirf_hmc.errors import InputError
-from sirf_hmc.workflow.settings import whole_number
+from sirf_hmc.validation import whole_number
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,14 @@ import filelock
 import numpy as np
 
 from sirf_hmc.ensemble.ensemble import Ensemble
-from sirf_hmc.ensemble.store import FILE_NAME, replacing
+from sirf_hmc.ensemble.store import FILE_NAME
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, Image
 from sirf_hmc.io import write_image
+from sirf_hmc.io.files import clear_spares, replacing
 
-STATE_VERSION = 1
+STATE_VERSION = 1  # of summary.json and a calibration's files
+RUN_VERSION = 2  # of the chains' states and request.json
 RESULTS = ("summary.json", "report.html", "regions.csv", "added.json", "mean.*", "sd.*", "body-mu.*")
 
 
@@ -27,19 +29,21 @@ def write_json(path: Path, values: Any) -> None:
         file.write(json.dumps(values, indent=2, allow_nan=False).encode() + b"\n")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, newest: int = STATE_VERSION) -> dict[str, Any]:
     """A file of ours that carries a format version."""
+    if path.is_symlink() or (path.exists() and not path.is_file()):
+        raise InputError(f"{path} is not a plain file")
     try:
         values = json.loads(path.read_bytes())
         version = int(values["format_version"])
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
         raise InputError(f"{path} is damaged") from None
-    _check_version(path, version)
+    _check_version(path, version, newest)
     return values
 
 
-def _check_version(path: Path, version: int) -> None:
-    if version > STATE_VERSION:
+def _check_version(path: Path, version: int, newest: int) -> None:
+    if version > newest:
         raise InputError(f"{path} has format version {version}, newer than this release reads; upgrade sirf_hmc")
 
 
@@ -48,6 +52,7 @@ class RunFolder:
         self.path = Path(path)
         self.ensemble, self.state = self.path / FILE_NAME, self.path / "state"
         self.dicom: dict[str, Any] | None = None  # keywords for DICOM output, if that is wanted
+        self.drew_map = False
         self._lock = filelock.FileLock(self.state / "lock", timeout=0)
 
     def require_free(self) -> None:
@@ -62,34 +67,58 @@ class RunFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """The system drops the lock when its process dies, so a killed run leaves no stale one."""
+        for path in (self.state, self.state / "lock"):
+            if path.is_symlink():
+                raise InputError(f"{path} is a link, which would send the run's files elsewhere; remove it")
         self.state.mkdir(parents=True, exist_ok=True)
         try:
             self._lock.acquire()
         except filelock.Timeout:
             raise InputError(f"another process is writing the run in {self.path}") from None
         try:
+            if self._lock.lock_counter == 1:
+                clear_spares(self.path)
+                clear_spares(self.state)
             yield
         finally:
             self._lock.release()
 
     def save_state(self, chain: int, state: dict[str, Array]) -> None:
-        arrays: dict[str, Any] = {"format_version": STATE_VERSION, **state}
+        arrays: dict[str, Any] = {"format_version": RUN_VERSION, **state}
         with replacing(self.state / f"chain-{chain}.npz") as file:
             np.savez(file, **arrays)
 
-    def load_state(self, chain: int) -> dict[str, Array] | None:
+    def load_state(self, chain: int, is_sound: Callable[[dict[str, Array]], bool] = bool) -> dict[str, Array] | None:
         path = self.state / f"chain-{chain}.npz"
-        if not path.exists():
+        if not path.is_file():
             return None
+        damaged = InputError(f"{path} is damaged; delete it, and that chain will be run again")
         try:
             with np.load(path) as stored:
                 state = dict(stored)
-        except (ValueError, EOFError, zipfile.BadZipFile):
-            raise InputError(f"{path} is damaged; delete it, and that chain will be run again") from None
-        _check_version(path, int(state.pop("format_version")))
+            version = int(state.pop("format_version"))
+        except (ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile):
+            raise damaged from None
+        _check_version(path, version, RUN_VERSION)
+        if not is_sound(state):
+            raise damaged
         return state
 
+    def discard(self, existed: bool) -> None:
+        """Bad input leaves nothing behind."""
+        with suppress(OSError):
+            for name in ("request.json", "lock"):
+                (self.state / name).unlink(missing_ok=True)
+            self.state.rmdir()
+            if not existed:
+                self.path.rmdir()
+
     def write_results(self, ensemble: Ensemble) -> None:
+        """The images, and summary.json without its tables."""
+        self.write_images(ensemble)
+        write_json(self.path / "summary.json", ensemble.summary())
+
+    def write_images(self, ensemble: Ensemble) -> None:
         flags = "INEXACT boundary; " * (not ensemble.exact) + "NOT CONVERGED; " * (not ensemble.converged)
         for name, values in (("mean", ensemble.mean()), ("sd", ensemble.sd())):
             if ensemble.grid is None:
@@ -102,4 +131,6 @@ class RunFolder:
                     continue
                 text = f"{flags}posterior {name}"
                 write_image(self.path / f"{name}{suffix}", image, description=text, overwrite=True, **options)
-        write_json(self.path / "summary.json", ensemble.summary())
+        # A map that we drew ourselves is saved, for the user to check.
+        if self.drew_map and ensemble.grid and (mu := ensemble.store.constants("operator").get("mu")) is not None:
+            write_image(self.path / "body-mu.hv", Image(mu, ensemble.grid), overwrite=True)

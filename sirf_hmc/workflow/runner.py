@@ -1,4 +1,4 @@
-"""Drive the chains block by block to a number of draws or to a goal, storing each block as it comes."""
+"""Drive the chains stretch by stretch to a number of draws or to a goal, storing each stretch as it comes."""
 
 from __future__ import annotations
 
@@ -12,16 +12,20 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+from sirf_hmc.analysis.added import Added
+from sirf_hmc.analysis.quantities import evaluate
 from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.store import Store
-from sirf_hmc.ensemble.verdict import R_HAT
+from sirf_hmc.ensemble.verdict import LONGER, unmixed
 from sirf_hmc.errors import InputError
-from sirf_hmc.model.measurement import Source
+from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.posterior import Posterior
+from sirf_hmc.sampling.checkpoint import is_sound
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.progress import Bar
-from sirf_hmc.workflow.stretches import Block, Job, State, Worker, kept_draws, run_remotely
+from sirf_hmc.workflow.stretches import Job, State, Stretch, Worker, kept_draws, run_remotely
 
 BLOCK_SECONDS = 2.0  # the most that a kill loses; elsewhere longer, to outweigh the transfer
 REMOTE_BLOCK_SECONDS = 5.0
@@ -34,7 +38,7 @@ class Runner:
     def __init__(
         self,
         job: Job,
-        source: Source,
+        source: Observations,
         store: Store,
         folder: RunFolder | None,
         resources: Resources,
@@ -44,7 +48,6 @@ class Runner:
         self.job, self.settings, self.store, self.folder = job, job.settings, store, folder
         self.resources, self.progress = resources, progress
         chains = self.settings.chains
-        self.states: list[State | None] = [folder.load_state(chain) if folder else None for chain in range(chains)]
         on_threads = isinstance(resources.executor, ThreadPoolExecutor)
         if on_threads and not source.thread_safe:
             raise InputError("this operator cannot be shared by threads; give a factory and a process executor")
@@ -53,10 +56,17 @@ class Runner:
         shared = source.thread_safe and job.start.size >= SMALL
         self.lanes = chains if resources.external else min(resources.cores, chains) if shared or self.remote else 1
         threads = max(resources.cores // self.lanes, 1)
-        self.worker = Worker(job, Posterior(source, job.prior, job.support, threads))
+        posterior = Posterior(source, job.prior, job.support, threads)
+        if (self.settings.subsets or 1) > posterior.views:
+            raise InputError(
+                f"subsets={self.settings.subsets} is too many: this model can be split into {posterior.views} at most"
+            )
+        self.worker = Worker(job, posterior)
+        sound = partial(is_sound, replicas=self.settings.replicas, like=posterior.quantum, most_subsets=posterior.views)
+        self.states: list[State | None] = [folder.load_state(n, sound) if folder else None for n in range(chains)]
 
     @contextmanager
-    def _executor(self) -> Iterator[tuple[Executor, Callable[..., Block]]]:
+    def _executor(self) -> Iterator[tuple[Executor, Callable[..., Stretch]]]:
         if self.remote:
             packed = pack(self.job)
             with self.resources.processes(self.settings.chains) as executor:
@@ -70,7 +80,7 @@ class Runner:
                 self.worker.stop.set()
                 own.shutdown(cancel_futures=True)
 
-    def _run_here(self, *arguments: Any) -> Block:
+    def _run_here(self, *arguments: Any) -> Stretch:
         with single_threaded():
             return self.worker.run(*arguments)
 
@@ -78,7 +88,16 @@ class Runner:
         state = self.states[chain]
         return 0 if state is None else int(state["state.iteration"])
 
+    @property
+    def iterations(self) -> int:
+        """The mean number that the chains have made."""
+        return sum(map(self._iteration, range(self.settings.chains))) // self.settings.chains
+
     def run(self, time_budget: float | None) -> None:
+        completed = self.store.read("chains/completed")
+        for chain, stored in enumerate(completed):
+            if kept_draws(self.settings, self._iteration(chain)) > stored:
+                raise InputError(f"chain {chain}'s state is ahead of the stored draws; delete it from the state folder")
         deadline = time.monotonic() + (time_budget or math.inf)
         chains = range(self.settings.chains)
         bar = Bar(
@@ -99,7 +118,7 @@ class Runner:
                     return
                 resize(self.store, more)
 
-    def _fill(self, executor: Executor, task: Callable[..., Block], draws: int, deadline: float, bar: Bar) -> None:
+    def _fill(self, executor: Executor, task: Callable[..., Stretch], draws: int, deadline: float, bar: Bar) -> None:
         def kept(chain: int) -> int:
             return kept_draws(self.settings, self._iteration(chain))
 
@@ -113,18 +132,20 @@ class Runner:
                     goal = draws if left > 0 else min(draws, FEWEST_DRAWS)
                     if kept(chain) < goal:
                         length = REMOTE_BLOCK_SECONDS if self.remote else BLOCK_SECONDS
-                        # Shorter blocks near the deadline leave the chains equally long.
+                        # Shorter stretchs near the deadline leave the chains equally long.
                         length = min(length, max(left / self.settings.chains / 2, 0.05)) if left > 0 else length
                         running[executor.submit(task, chain, self.states[chain], goal, length)] = chain
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    chain, block = running.pop(future), future.result()
+                    chain, stretch = running.pop(future), future.result()
                     before = self._iteration(chain)
-                    seconds[chain] += block.seconds
+                    seconds[chain] += stretch.seconds
                     # Draws go first: after a kill between the two writes, the same draws are made again.
-                    self.store.write(chain, block.first, block.rows, {"seconds": seconds[chain], **block.progress})
+                    self.store.write(
+                        chain, stretch.first, stretch.rows, {"seconds": seconds[chain], **stretch.progress}
+                    )
                     if self.folder:
-                        self.folder.save_state(chain, block.state)
-                    self.states[chain] = block.state
+                        self.folder.save_state(chain, stretch.state)
+                    self.states[chain] = stretch.state
                     waiting.append(chain)
                     bar.set_description_str("sampling" if kept(chain) else "warm-up", refresh=False)
                     bar.update(self._iteration(chain) - before)
@@ -143,9 +164,14 @@ def _next_size(ensemble: Ensemble) -> int | None:
     goal, draws = ensemble.settings["target_ess"], ensemble.draws_per_chain
     if goal is None:
         return None
-    least = min(estimate.ess for estimate in ensemble.watched.values())
-    agreed = all(estimate.r_hat <= R_HAT for estimate in ensemble.watched.values())
-    if (least >= goal and agreed) or draws * ensemble.chains >= HOPELESS * max(goal, 100):
+    added = Added.readable(ensemble)[0]
+    rows = [*(Quantity("mean", (name,)) for name in added.regions), *added.quantities]
+    answers = evaluate(ensemble, rows, ensemble.regions | added.regions) if rows else []
+    estimates = ensemble.judged | {answer.name: answer for answer in answers if math.isfinite(answer.mean)}
+    least = min(estimate.ess for estimate in estimates.values())
+    # Whatever the verdict would ask more draws for, such as the tails, is part of the goal.
+    settled = LONGER not in ensemble.verdict.remedies and not any(unmixed(estimates))
+    if (least >= goal and settled) or draws * ensemble.chains >= HOPELESS * max(goal, 100):
         return None
     return math.ceil(draws * min(max(1.1 * goal / max(least, 1), 1.2), 2))
 

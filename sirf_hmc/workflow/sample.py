@@ -1,265 +1,255 @@
-"""`sample` and `resume`: from counts and an operator to an ensemble."""
+"""`sample` and `resume`: from a scan, or from counts and an operator, to an ensemble."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from contextlib import nullcontext
-from dataclasses import asdict, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
-import torch
 
-from sirf_hmc import __version__
-from sirf_hmc.analysis.regions import as_regions
-from sirf_hmc.arrays import to_numpy
-from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc import defaults
+from sirf_hmc.analysis.regions import RegionsLike
+from sirf_hmc.arrays import Values, to_numpy
+from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import ConvergenceWarning, InputError
 from sirf_hmc.geometry import Array, Scan
-from sirf_hmc.model.measurement import Measurement, Source
-from sirf_hmc.model.posterior import Posterior
-from sirf_hmc.model.priors import GammaPrior, LogQuadraticPrior, Prior, as_prior
+from sirf_hmc.io.scans import ScanFiles
+from sirf_hmc.keywords import File, ModelOptions, RunningOptions, SampleOptions, SamplingOptions, only, part
+from sirf_hmc.model.data_sets import Observations, Precision
+from sirf_hmc.model.priors import PriorLike, as_prior
 from sirf_hmc.operators.base import Operator
-from sirf_hmc.operators.storage import to_recipe
 from sirf_hmc.optimize.solvers import sgd, uniform_image
-from sirf_hmc.optimize.survey import survey
+from sirf_hmc.optimize.survey import Survey, survey
+from sirf_hmc.validation import number_between, whole_number
+from sirf_hmc.workflow import record
 from sirf_hmc.workflow.executors import Resources, single_threaded
+from sirf_hmc.workflow.files import ModelFiles, is_file, read_support
 from sirf_hmc.workflow.folder import RunFolder
+from sirf_hmc.workflow.forecast import announce, check_memory, forecast
+from sirf_hmc.workflow.problem import Model, builder, is_factory, rebuilder, with_effects
+from sirf_hmc.workflow.provenance import Provenance
+from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked_quantities
+from sirf_hmc.workflow.results import write_results
 from sirf_hmc.workflow.runner import Runner, resize
-from sirf_hmc.workflow.settings import Settings, number_between, whole_number
+from sirf_hmc.workflow.settings import Settings
 from sirf_hmc.workflow.stretches import Job
 
 
 def sample(
-    operator: Any,
-    counts: Any = None,
+    operator: ScanFiles | Scan | Model,
+    counts: Values | None = None,
     *,
-    background: Any = None,
-    prior: Any = None,
-    support: Any = "auto",
-    regions: Any = None,
-    weights: Any = None,
-    precision: Any = None,
+    background: File | Values | None = None,
+    prior: PriorLike | None = None,
+    support: File | Values = defaults.SUPPORT,
+    regions: RegionsLike | None = None,
+    quantities: Sequence[Quantity] = (),
+    weights: Values | None = None,
+    precision: Precision | None = None,
+    bin_mask: File | Values | None = None,
+    trust_frame: bool = False,
     output: str | Path | RunFolder | None = None,
-    time_budget: float | None = None,
-    executor: Any = None,
-    scheduler: str | None = None,
-    workers: int | None = None,
-    progress: bool = True,
-    warn: bool = True,
-    **settings: Any,
+    **options: Unpack[SampleOptions],
 ) -> Ensemble:
-    """Sample the images that fit `counts`, and say whether the chains converged.
+    """Sample the images that fit the counts, and say whether the chains converged.
 
-    `operator` is an operator, or a function of no arguments that builds one in each worker.
-    `support` is a mask, "auto", "body" or "all". `regions` are judged by the verdict. With an
-    `output` folder the run is kept and can be resumed. `time_budget` is in seconds. An
-    unconverged run gives a `ConvergenceWarning` unless `warn` is false. `settings`
-    (chains, warmup, draws, seed, likelihood, boundary, preset, target_ess, replicas and more) are
-    listed in docs/sampling.md.
+    Args:
+        operator: A scan: its file, folder or files, or a `Scan`. Or an `Operator`, with `counts`; or a mapping from
+            names to `DataSet`s; or a function of no arguments that builds one of these two in each worker.
+        counts: With an operator: an array, or a `Scan`, which brings its scatter estimate and its dead bins.
+        background: Expected counts, added to the scan's scatter estimate and to the operator's own term.
+        prior: A `Prior`, its name such as "gamma:0.5", or a torch function of the image.
+        support: The voxels to sample: "auto", "body", "all", a mask or its file.
+        regions: What the verdict judges: files, label images, masks, spheres and boxes, alone, listed or named.
+        quantities: Ratios and the like of those regions. The verdict and `target_ess` cover them too.
+        weights: The diagonal of W, for the χ² likelihood.
+        precision: The whole of W, for the same.
+        bin_mask: Zero in bins to leave out, beside those found dead.
+        trust_frame: Accept a map, regions or a support from another DICOM frame of reference than the scan's.
+        output: A folder in which the run is kept with its results, and from which it can be resumed.
+        **options: The keywords that `sirf_hmc.keywords` lists. Each is an option of the command line too.
+
+    Returns:
+        The draws, in counts a view for an unattenuated voxel, with their verdict.
     """
-    chosen = Settings.resolve(**settings)
-    prior = None if prior is None else as_prior(prior)
-    resources = Resources(executor, scheduler, workers)
-    _check_budget(time_budget)
+    only(options, SampleOptions)
+    settings, resources = Settings.resolve(**part(options, SamplingOptions)), _resources(options)
+    chosen = None if prior is None else as_prior(prior)
+    asked = asked_quantities(quantities, options)
     folder = output if isinstance(output, RunFolder | None) else RunFolder(output)
     if folder:
         folder.require_free()
-    make_source = _source_factory(operator, counts, background, chosen, weights, precision)
-    source = make_source()
-    penalty = source.choose_prior(prior, chosen.prior)
-    chosen = replace(chosen, prior=str(penalty))
-    named = as_regions(regions, source.image_shape, source.grid)
-    job, notes = _prepare(source, make_source, penalty, support, named, chosen, resources)
-    store = Store(folder.ensemble.resolve() if folder else None)
-    runner = Runner(job, source, store, folder, resources, is_factory(operator), progress)
-    with folder.locked() if folder else nullcontext():
-        if folder:
-            folder.require_free()
-        _create(store, job, source, runner.worker.posterior, named, notes, custom_weights=weights is not None)
-        return _finish(runner, source, time_budget, warn)
+    given: dict[str, Any] = {"background": background, "bin_mask": bin_mask, "trust_frame": trust_frame or None}
+    model, provenance = _model_files(operator, counts, {**options, **given}), None
+    scan = counts if model is None else model.read()
+    if folder and isinstance(scan, Scan):
+        given |= {"scan": operator, "prior": prior, "support": support, "regions": regions}
+        given |= {"quantities": quantities or None, "weights": weights, "precision": precision}
+        running = part(options, RunningOptions)
+        provenance = Provenance.of(given | {k: v for k, v in options.items() if k not in running}, scan)
+    with _new_run(folder, provenance):
+        if model is not None and isinstance(scan, Scan):
+            operator, background, bin_mask = model.factory(scan, model.mapped(scan)), None, None
+        data = {"counts": scan, "background": background, "weights": weights, "precision": precision}
+        build = builder(operator, settings, trust_frame, **data, bin_mask=bin_mask)
+        source = build()
+        penalty = source.choose_prior(chosen, settings.prior)
+        frame = "" if trust_frame else source.reference.frame
+        said: list[str] = []
+        named = asked_regions(regions, options, source.image_shape, source.grid, frame, said)
+        asked = checked_quantities(asked, named)
+        keep = np.zeros(source.image_shape, bool)
+        for region in named.values():
+            keep.flat[region.voxels] = True
+        found, start = _first_look(source, read_support(support), keep, frame, settings, resources)
+        found = found._replace(notes=(*found.notes, *said), findings=(*found.findings, *said))
+        build, source = partial(with_effects, build, found.effects), source.with_effects(found.effects)
+        job = Job(build, penalty, found.support, start, replace(settings, prior=str(penalty)))
+        store = Store(folder.ensemble.resolve() if folder else None)
+        runner = Runner(job, source, store, folder, resources, is_factory(operator), options.get("progress", True))
+        expected = forecast(
+            runner.worker.posterior, settings, record.inside(runner.worker.posterior, start), runner.lanes
+        )
+        check_memory(expected)
+        record.create(store, job, source, runner.worker.posterior, found, named, asked)
+        announce(expected, settings, options.get("time_budget"), runner.progress)
+        return _finish(runner, source, options)
 
 
 def resume(
     output: str | Path | RunFolder,
-    operator: Any = None,
+    operator: Model | Mapping[str, Operator] | None = None,
     *,
     draws: int | None = None,
     target_ess: float | None = None,
-    prior: Any = None,
-    precision: Any = None,
-    time_budget: float | None = None,
-    executor: Any = None,
-    scheduler: str | None = None,
-    workers: int | None = None,
-    progress: bool = True,
-    warn: bool = True,
+    prior: PriorLike | None = None,
+    precision: Precision | Mapping[str, Precision] | None = None,
+    **options: Unpack[RunningOptions],
 ) -> Ensemble:
-    """Go on with a run, to the same draws as if it had never stopped.
+    """Go on with a run, to the same draws as if it had never stopped, and bring all its results up to date.
 
-    `draws` (in all, for each chain) or `target_ess` extends it. What the file cannot store must be
-    passed again: a SIRF `operator`, a `prior` that is a function or has a κ image, a `precision`.
+    Args:
+        output: The run's folder.
+        operator: The model, if the file could not store it, as with SIRF's.
+        draws: Extends the run to this many in all, for each chain.
+        target_ess: Extends it until every region and quantity has this many effective draws.
+        prior: The run's own, if the file could not store it: a function, a class of yours, or one with a κ image.
+        precision: The run's own, if it had one.
+        **options: Those of `sample` that do not change the draws, such as `workers`.
+
+    Returns:
+        All the draws, with their verdict.
     """
-    folder = output if isinstance(output, RunFolder) else RunFolder(output)
-    resources = Resources(executor, scheduler, workers)
-    _check_budget(time_budget)
+    only(options, RunningOptions)
+    folder, resources = output if isinstance(output, RunFolder) else RunFolder(output), _resources(options)
+    if (provenance := Provenance.read(folder)) is not None:
+        provenance.check_unchanged(folder.ensemble.exists())
+        if provenance.whole and not folder.ensemble.exists():
+            goals = {name: value for name, value in (("draws", draws), ("target_ess", target_ess)) if value is not None}
+            keywords: dict[str, Any] = {**provenance.keywords, **goals, **options}
+            return sample(keywords.pop("scan", None), output=folder, **keywords)
+        provenance.set_outputs(folder)
     Store.open(folder.path)
     with folder.locked():
         old = Ensemble(folder.path)
-        settings, inputs = Settings(**old.settings), old.store.constants()
+        only(old.settings, Settings, *Settings.__bases__)
+        settings = Settings(**old.settings)
         if draws is not None and whole_number("draws", draws, 1) < old.planned_draws:
             raise InputError(f"draws is the total for each chain, and the run already has {old.planned_draws}")
         if draws is not None or target_ess is not None:
             settings = replace(settings, draws=draws or old.planned_draws, target_ess=target_ess)
-        if prior is None and (settings.prior.endswith("function") or "kappa" in settings.prior):
+        if prior is None and not old.header["prior_is_stored"]:
             raise InputError("the run's prior is not stored with it: pass it as prior=")
-        if old.header["has_precision"] and precision is None:
-            raise InputError("the run's precision is not stored with it: pass it as precision=")
-        # As a factory, a stored SIRF model goes on in worker processes, as it began.
-        operator = partial(_itself, old.operator) if operator is None else operator
-        make_source = _source_factory(
-            operator, inputs.get("counts"), inputs.get("background"), settings, inputs.get("weights"), precision, True
-        )
-        source = make_source()
+        build = rebuilder(old, operator, precision)
+        source = build()
         penalty = source.choose_prior(prior, settings.prior)
         if source.image_shape != old.image_shape:
             raise InputError("the operator's image shape is not the run's, so the run cannot go on")
-        job = Job(make_source, penalty, old.support, inputs["start"], settings)
-        runner = Runner(job, source, old.store, folder, resources, is_factory(operator), progress)
-        now, then = _signature(runner.worker.posterior, job.start), np.array(old.header["signature"])
-        if str(penalty) != settings.prior or not np.allclose(now, then, rtol=1e-5, atol=0):
+        job = Job(build, penalty, old.support, old.store.read("inputs/start"), settings)
+        # A stored SIRF model goes on in worker processes, as it began.
+        portable = operator is None or is_factory(operator)
+        runner = Runner(job, source, old.store, folder, resources, portable, options.get("progress", True))
+        posterior = runner.worker.posterior
+        now, then = record.signature(posterior, job.start), np.array(old.header["signature"])
+        same = now.shape == then.shape and np.allclose(now, then, rtol=1e-5, atol=0)
+        # Format 1 could name a prior without its parameters.
+        if settings.prior not in (str(penalty), penalty.name) or not same:
             raise InputError("the model, data or prior differ from those that the run began with, so it cannot go on")
         if settings != Settings(**old.settings):
             resize(old.store, settings.draws, target_ess=settings.target_ess)
-        return _finish(runner, source, time_budget, warn)
+        expected = forecast(posterior, settings, record.inside(posterior, job.start), runner.lanes, runner.iterations)
+        if expected.seconds:
+            announce(expected, settings, options.get("time_budget"), runner.progress)
+        return _finish(runner, source, options)
 
 
-def _itself(operator: Operator) -> Operator:
-    return operator
+def _resources(options: Mapping[str, Any]) -> Resources:
+    if options.get("time_budget") is not None:
+        number_between("time_budget", options["time_budget"], 0, math.inf)
+    return Resources(options.get("executor"), options.get("scheduler"), options.get("workers"))
 
 
-def _check_budget(time_budget: float | None) -> None:
-    if time_budget is not None:
-        number_between("time_budget", time_budget, 0, math.inf)
+def _model_files(first: Any, counts: Values | None, keywords: Mapping[str, Any]) -> ModelFiles | None:
+    """None if the caller brings the model."""
+    if is_file(first) or isinstance(first, Scan):
+        if counts is not None:
+            raise InputError("a scan holds its own counts; give its model by keywords, such as mu= and psf=")
+        return ModelFiles.of(first, keywords)
+    for name in (*part(keywords, ModelOptions), *(n for n in ("background", "bin_mask") if is_file(keywords[n]))):
+        raise InputError(f"this {name}= needs a scan in the operator's place, as in sample(scan, {name}=...)")
+    return None
 
 
-def is_factory(operator: Any) -> bool:
-    return callable(operator) and not isinstance(operator, Operator)
+@contextmanager
+def _new_run(folder: RunFolder | None, provenance: Provenance | None) -> Iterator[None]:
+    """Hold the folder. The request is saved before any slow step, so that a kill at any moment can be resumed."""
+    if folder is None:
+        yield
+        return
+    existed = folder.path.exists()
+    with folder.locked():
+        folder.require_free()
+        if provenance is None:
+            Provenance.forget(folder)
+        else:
+            provenance.save(folder)
+            provenance.set_outputs(folder)
+        try:
+            yield
+        except InputError:
+            if not folder.ensemble.exists():
+                folder.discard(existed)
+            raise
 
 
-def _source_factory(
-    operator: Any, counts: Any, background: Any, settings: Settings, weights: Any, precision: Any, whole: bool = False
-) -> partial[Source]:
-    """Something that pickles, if the operator is a factory. `whole` says that `background` is all of r."""
-    counts, background, weights = (
-        value if value is None or isinstance(value, Scan) or np.isscalar(value) else to_numpy(value)
-        for value in (counts, background, weights)
-    )
-    return partial(_source, operator, counts, background, settings, weights, precision, whole)
-
-
-def _source(
-    operator: Any, counts: Any, background: Any, settings: Settings, weights: Any, precision: Any, whole: bool
-) -> Source:
-    operator = operator() if is_factory(operator) else operator
-    if isinstance(operator, Source):
-        given = not whole and any(value is not None for value in (counts, background, weights, precision))
-        if not isinstance(operator, Measurement) and (given or settings.likelihood != "poisson"):
-            raise InputError("an objective function fixes the counts, the background and the Poisson likelihood")
-        return operator
-    if counts is None:
-        raise InputError("sample needs the counts, as in sample(operator, counts)")
-    source = Measurement(operator, counts, background, settings.likelihood, settings.epsilon, weights, precision)
-    if whole:
-        if operator.background is not None and (operator.background > background * (1 + 1e-6)).any():
-            raise InputError("the operator's background differs from the one that the run began with")
-        source.background = background
-    return source
-
-
-def _prepare(
-    source: Source,
-    make_source: partial[Source],
-    prior: Prior,
-    support: Any,
-    regions: Regions,
-    settings: Settings,
-    resources: Resources,
-) -> tuple[Job, tuple[str, ...]]:
-    keep = np.zeros(source.image_shape, bool)
-    for voxels in regions.values():
-        keep.flat[voxels] = True
+def _first_look(
+    source: Observations, support: Values | str, keep: Array, frame: str, settings: Settings, resources: Resources
+) -> tuple[Survey, Array]:
+    """The survey, and the optimiser's image on its support."""
     with single_threaded():
-        found = survey(source, support, keep, threads=resources.cores)
+        allowed: dict[str, Any] = {"stray": settings.stray, "heads": settings.heads}
+        found = survey(source, support, keep, threads=resources.cores, frame=frame, **allowed)
         start = found.image[found.support]
         if settings.start == "sgd":
-            fit = source.fit(found.support, resources.cores)
-            bins = start.size if source.counts is None else source.counts.size
-            start = to_numpy(sgd(fit.evaluate, uniform_image(fit), bins).x)
-    return Job(make_source, prior, found.support, start, settings), source.notes + found.notes
+            term = source.term(found.support, resources.cores)
+            bins = sum(data.counts.size for data in source.data_sets.values()) or start.size
+            start = to_numpy(sgd(term.evaluate, uniform_image(term), bins).x)
+    return found, start
 
 
-def _signature(posterior: Posterior, start: Array) -> Array:
-    """A few numbers that change if the model, the data or the prior do."""
-    rng = np.random.default_rng(0)
-    tensor = posterior.lattice.tensor
-    x = (tensor(start) + posterior.quantum) * tensor(rng.uniform(0.2, 1.0, start.size))
-    with single_threaded():
-        energy, gradient = posterior.evaluate(x)
-    probes = rng.random((4, start.size)) ** 8
-    return np.array([energy, *(probes @ to_numpy((gradient * x).abs().to(torch.float64)))])
-
-
-def _create(
-    store: Store,
-    job: Job,
-    source: Source,
-    posterior: Posterior,
-    regions: Regions,
-    notes: tuple[str, ...],
-    custom_weights: bool,
-) -> None:
-    fit, sensitivity = posterior.fit, to_numpy(posterior.fit.sensitivity)
-    signature = _signature(posterior, job.start)
-    if not np.isfinite(signature).all():
-        raise InputError("the likelihood or the prior is not finite at the starting image")
-    recipe, arrays = to_recipe(source.operator)
-    prior = getattr(job.prior, "added", job.prior)  # beside an objective function's own
-    added = prior.shape if isinstance(prior, GammaPrior) else float(not isinstance(prior, LogQuadraticPrior))
-    header = {
-        "version": __version__,
-        "settings": asdict(job.settings),
-        "grid": asdict(source.grid) if source.grid else None,
-        "operator": recipe,
-        "regions": list(regions),
-        "notes": notes,
-        "voxels": job.start.size,
-        "total_counts": float(job.start @ sensitivity if source.counts is None else source.counts.sum()),
-        "counts_per_voxel": added,
-        "unreachable_counts": fit.unreachable_counts,
-        "unreachable_bins": fit.unreachable_bins,
-        "has_precision": getattr(source, "precision", None) is not None,
-        "signature": signature.tolist(),
-    }
-    constants = {"support": job.support, "start": job.start, "sensitivity": sensitivity}
-    constants |= {f"regions/{index}": voxels for index, voxels in enumerate(regions.values())}
-    constants |= {f"operator/{name}": values for name, values in arrays.items()}
-    if source.counts is not None and source.background is not None:
-        constants |= {"counts": source.counts, "background": source.background}
-    if custom_weights and isinstance(source, Measurement):
-        constants["weights"] = source.weights
-    store.create(header, constants, job.settings.draws, sensitivity.dtype)
-
-
-def _finish(runner: Runner, source: Source, time_budget: float | None, warn: bool) -> Ensemble:
-    runner.run(time_budget)
-    ensemble = Ensemble(runner.store, source.operator)
+def _finish(runner: Runner, source: Observations, options: Mapping[str, Any]) -> Ensemble:
+    runner.run(options.get("time_budget"))
+    ensemble = Ensemble(runner.store, {name: data.operator for name, data in source.data_sets.items()})
     if runner.folder:
-        runner.folder.write_results(ensemble)
-    if warn and not ensemble.converged:
+        write_results(ensemble, runner.folder, options.get("report", True))
+    if options.get("warn", True) and not ensemble.converged:
         warnings.warn(str(ensemble.verdict), ConvergenceWarning, stacklevel=3)
     return ensemble

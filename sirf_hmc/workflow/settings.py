@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
+from sirf_hmc import defaults
 from sirf_hmc.errors import InputError
-from sirf_hmc.model.measurement import LIKELIHOODS
+from sirf_hmc.keywords import only
+from sirf_hmc.model.data_sets import LIKELIHOODS
 from sirf_hmc.sampling.boundaries import BOUNDARIES
-from sirf_hmc.sampling.chain import Recipe
+from sirf_hmc.sampling.chain import Dynamics
 from sirf_hmc.sampling.integrators import INTEGRATORS
+from sirf_hmc.validation import number_between, whole_number
 
-DEFAULT_PRIOR = "log-quadratic"
+DEFAULT_PRIOR = defaults.PRIOR
+ALLOWANCES = ("auto", "fit", "none")
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "published": {
@@ -42,6 +45,8 @@ CHOICES: dict[str, Collection[str]] = {
     "mass": ("tuned", "identity"),
     "ladder": ("tuned", "geometric"),
     "preset": PRESETS,
+    "stray": ALLOWANCES,
+    "heads": ALLOWANCES,
 }
 LOWEST = {"chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "replicas": 1, "max_gradients": 1}
 BETWEEN = {
@@ -54,27 +59,30 @@ BETWEEN = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Recipe):
+class Settings(Dynamics):
     """Everything that decides a run's draws, apart from its data. docs/sampling.md explains each."""
 
-    chains: int = 4
-    draws: int = 500
+    chains: int = defaults.CHAINS
+    draws: int = defaults.DRAWS
     thin: int = 1
-    likelihood: str = "poisson"
-    epsilon: float = 1.0
+    likelihood: str = defaults.LIKELIHOOD
+    epsilon: float = defaults.EPSILON
+    stray: str = "auto"
+    heads: str = "auto"
     prior: str = DEFAULT_PRIOR
-    start: str = "mlem"
+    start: str = defaults.START
     preset: str = "default"
     target_ess: float | None = None
 
     def __post_init__(self) -> None:
+        given = vars(self)
         for name, choices in CHOICES.items():
-            _check_choice(name, getattr(self, name), choices)
+            _check_choice(name, given[name], choices)
         for name, lowest in LOWEST.items():
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), lowest))
+            object.__setattr__(self, name, whole_number(name, given[name], lowest))
         for name, (low, high) in BETWEEN.items():
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, number_between(name, getattr(self, name), low, high))
+            if given[name] is not None:
+                object.__setattr__(self, name, number_between(name, given[name], low, high))
         if not isinstance(self.persistence, Real) or not 0 <= self.persistence < 1:
             raise InputError(f"persistence must be a number from 0 to below 1, not {self.persistence!r}")
         object.__setattr__(self, "persistence", float(self.persistence))
@@ -84,17 +92,17 @@ class Settings(Recipe):
                 raise InputError(f"steps must be a number, or the fewest and the most, not {self.steps}")
             fewest = whole_number("steps", ends[0], 1)
             object.__setattr__(self, "steps", (fewest, whole_number("the most steps", ends[1], fewest)))
+        if self.subsets is not None:
+            object.__setattr__(self, "subsets", whole_number("subsets", self.subsets))
+            if self.subsets > 1 and self.replicas > 1:
+                raise InputError("subsets= needs one replica: the hotter ones stray too far from any one reference")
         if self.max_temperature is not None and self.replicas == 1:
             raise InputError("max_temperature needs replicas of 2 or more")
 
     @classmethod
     def resolve(cls, **given: Any) -> Settings:
         """Defaults, overridden by the preset, overridden by whatever is given and is not None."""
-        known = [item.name for item in fields(cls)]
-        for name in given:
-            if name not in known:
-                close = difflib.get_close_matches(name, known, 1)
-                raise InputError(f"there is no setting '{name}'" + (f"; did you mean '{close[0]}'?" if close else ""))
+        only(given, cls, Dynamics)
         given = {name: value for name, value in given.items() if value is not None}
         preset = given.get("preset", "default")
         _check_choice("preset", preset, PRESETS)
@@ -108,16 +116,3 @@ class Settings(Recipe):
 def _check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-
-
-def whole_number(name: str, value: Any, lowest: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < lowest:
-        raise InputError(f"{name} must be a whole number, {lowest} or more, not {value!r}")
-    return int(value)
-
-
-def number_between(name: str, value: Any, low: float, high: float) -> float:
-    if not isinstance(value, Real) or not low < float(value) < high:
-        limits = f"above {low}" if high == math.inf else f"between {low} and {high}"
-        raise InputError(f"{name} must be a number {limits}, not {value!r}")
-    return float(value)

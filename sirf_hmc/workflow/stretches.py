@@ -13,12 +13,14 @@ import numpy as np
 import torch
 
 from sirf_hmc.arrays import to_numpy
-from sirf_hmc.ensemble.store import BLOCK_BYTES, STATS
+from sirf_hmc.ensemble.soundness import STATS
+from sirf_hmc.ensemble.store import BLOCK_BYTES
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.measurement import Source
+from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import Prior
-from sirf_hmc.sampling.chain import ChainState, advance, begin, from_arrays, generator, to_arrays
+from sirf_hmc.sampling.chain import ChainState, advance, begin, generator
+from sirf_hmc.sampling.checkpoint import from_arrays, to_arrays
 from sirf_hmc.workflow.executors import single_threaded, unpack
 from sirf_hmc.workflow.settings import Settings
 
@@ -29,14 +31,14 @@ State = dict[str, Array]
 class Job:
     """All that a worker needs to build the posterior. `start` is the optimiser's image, on the support."""
 
-    make_source: Callable[[], Source]
+    make_source: Callable[[], Observations]
     prior: Prior
     support: Array
     start: Array
     settings: Settings
 
 
-class Block(NamedTuple):
+class Stretch(NamedTuple):
     state: State
     first: int
     rows: dict[str, Array]
@@ -49,14 +51,15 @@ def kept_draws(settings: Settings, iteration: int) -> int:
 
 
 class Worker:
-    """Runs blocks of any chain of one job. Threads may share one if the source is thread-safe."""
+    """Runs stretches of any chain of one job. Threads may share one if the source is thread-safe."""
 
     def __init__(self, job: Job, posterior: Posterior) -> None:
         self.job, self.posterior = job, posterior
         self.stop = threading.Event()
 
     def _begin(self, chain: int) -> ChainState:
-        settings, quantum = self.job.settings, self.posterior.quantum
+        settings, layout = self.job.settings, self.posterior.layout
+        quantum, rng = self.posterior.image(self.posterior.quantum), generator(settings.seed, chain, -1)
         start = self.posterior.lattice.tensor(self.job.start)
         typical = start + quantum
         if settings.start == "sgd":
@@ -64,41 +67,47 @@ class Worker:
             x = torch.maximum(start, quantum * (0.01 if settings.boundary == "smooth" else 1e-9))
         else:
             # The optimum lies on the boundary, far from where the draws live. Noise also sets the chains apart.
-            x = typical * self.posterior.lattice.tensor(generator(settings.seed, chain, -1).gamma(2, 0.5, len(start)))
-        return begin(settings, self.posterior, x, typical)
+            x = typical * self.posterior.lattice.tensor(rng.gamma(2, 0.5, len(start)))
+        noise = self.posterior.lattice.tensor(rng.normal(size=len(layout.start)))
+        others = layout.start * (noise * (layout.scale / layout.start).clamp(max=0.5)).exp()
+        return begin(settings, self.posterior, torch.cat([x, others]), torch.cat([typical, layout.start]), layout.scale)
 
-    def run(self, chain: int, arrays: State | None, draws: int, seconds: float) -> Block:
+    def run(self, chain: int, arrays: State | None, draws: int, seconds: float) -> Stretch:
         """Go on until the chain has `draws`, or for about `seconds`."""
         settings, began = self.job.settings, time.monotonic()
         device = self.posterior.quantum.device
         state = self._begin(chain) if arrays is None else from_arrays(arrays, settings.replicas, device)
         first, stats, diverged = kept_draws(settings, state.iteration), [], False
         images: list[Array] = []
+        parameters: list[Array] = []
         while kept_draws(settings, state.iteration) < draws:
             state, info = advance(settings, self.posterior, chain, state)
             diverged = state.iteration > settings.warmup and (diverged or info.diverging)
             if kept_draws(settings, state.iteration) > first + len(images):
                 x, energy, gradient = state.points[0]
-                virial = float((x * gradient).mean(dtype=torch.float64))
-                images.append(to_numpy(x))
+                virial = float(self.posterior.image(x * gradient).mean(dtype=torch.float64))
+                images.append(to_numpy(self.posterior.image(x)))
+                parameters.append(to_numpy(self.posterior.layout.values(x)))
                 stats.append((energy, virial, info.acceptance, diverged, info.gradients, state.tunings[0].step.value))
                 diverged = False
             full = len(images) * state.points[0].x.nbytes > BLOCK_BYTES // 4
-            # A block does not end between a divergence and the thinned draw that records it.
+            # A stretch does not end between a divergence and the thinned draw that records it.
             if not diverged and (full or time.monotonic() - began > seconds or self.stop.is_set()):
                 break
         rows = {"draws": np.array(images)} if images else {}
+        rows |= {"parameters": np.array(parameters)} if images and self.posterior.layout.blocks else {}
         rows |= {f"stats/{name}": column for name, column in zip(STATS, np.array(stats).T, strict=False)}
         ladder = state.ladder
         progress = {
-            "gradients": (state.warmup_gradients, state.sampling_gradients),
+            "gradients": (round(state.warmup_gradients), round(state.sampling_gradients)),
+            "subsets": state.subsets,
             "temperatures": ladder.temperatures,
             "round_trips": ladder.round_trips,
             "replicas_needed": ladder.replicas_needed(),
             **({"swap_rates": ladder.accepted / np.maximum(ladder.tried, 1)} if settings.replicas > 1 else {}),
             "completed": first + len(images),
         }
-        return Block(to_arrays(state), first, rows, progress, time.monotonic() - began)
+        return Stretch(to_arrays(state), first, rows, progress, time.monotonic() - began)
 
 
 _BUILDING = threading.Lock()
@@ -112,8 +121,8 @@ def _remote_worker(packed: bytes) -> tuple[Worker, bool]:
     return Worker(job, Posterior(source, job.prior, job.support, threads=1)), source.thread_safe
 
 
-def run_remotely(packed: bytes, chain: int, arrays: State | None, draws: int, seconds: float) -> Block:
-    """`Worker.run` in another process, which builds the model once and keeps it for later blocks."""
+def run_remotely(packed: bytes, chain: int, arrays: State | None, draws: int, seconds: float) -> Stretch:
+    """`Worker.run` in another process, which builds the model once and keeps it for later stretches."""
     with single_threaded():
         with _BUILDING:
             worker, thread_safe = _remote_worker(packed)

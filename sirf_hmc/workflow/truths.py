@@ -9,21 +9,30 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
+from sirf_hmc import defaults
 from sirf_hmc.analysis.added import Added, all_regions
-from sirf_hmc.analysis.formulas import Quantity
-from sirf_hmc.analysis.regions import as_mask, regions_from_specs
+from sirf_hmc.analysis.projection import Projection
+from sirf_hmc.analysis.regions import as_mask
 from sirf_hmc.arrays import to_numpy
 from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.formulas import Quantity
+from sirf_hmc.errors import InputError
+from sirf_hmc.keywords import SamplingOptions, names_of
 from sirf_hmc.model.priors import GammaPrior, as_prior
 from sirf_hmc.simulation.phantoms import PHANTOMS
 from sirf_hmc.simulation.scans import head_geometry, simulate
+from sirf_hmc.validation import number_between, whole_number
 from sirf_hmc.workflow.files import ModelFiles
-from sirf_hmc.workflow.settings import DEFAULT_PRIOR, Settings, number_between, whole_number
+from sirf_hmc.workflow.problem import is_factory
+from sirf_hmc.workflow.questions import asked_regions, region_keywords
+from sirf_hmc.workflow.settings import DEFAULT_PRIOR
 
 Keywords = dict[str, Any]
 
 
-def from_phantom(name: str, counts: float = 5e5, voxel_size: float = 8.0, views: int = 32) -> Keywords:
+def from_phantom(
+    name: str, counts: float = 5e5, voxel_size: float = defaults.PHANTOM_VOXEL_SIZE, views: int = defaults.PHANTOM_VIEWS
+) -> Keywords:
     """A built-in phantom with its own regions and ratios, projected from a grid three times finer."""
     geometry = head_geometry(number_between("voxel_size", voxel_size, 1.9, 25), whole_number("views", views, 2))
     simulation = simulate(PHANTOMS[name](), geometry, number_between("counts", counts, 0, 1e12), refine=3)
@@ -41,14 +50,23 @@ def from_phantom(name: str, counts: float = 5e5, voxel_size: float = 8.0, views:
 def from_run(run: Ensemble | str | Path, smoothing: float = 1.0) -> Keywords:
     """A run's model, regions and settings. The truth is its mean, smoothed by σ = `smoothing` voxels."""
     ensemble = run if isinstance(run, Ensemble) else Ensemble(run)
-    own = ensemble.operator.background
+    if len(ensemble.data_sets) > 1 or ensemble.header["has_precision"]:
+        raise InputError("a run with several data sets, or with a precision, cannot be simulated again")
+    own, data = ensemble.operator.background, next(iter(ensemble.data_sets.values()))
+    truth = scipy.ndimage.gaussian_filter(ensemble.mean(), smoothing) * ensemble.support
     return ensemble.settings | {
         "operator": ensemble.operator,
-        "truth": scipy.ndimage.gaussian_filter(ensemble.mean(), smoothing) * ensemble.support,
+        "truth": truth,
+        "expected": Projection(ensemble).expected(truth[ensemble.support]).reshape(data.counts.shape)
+        if data.effects
+        else None,
+        "weights": data.own_weights,
+        "bin_mask": data.measured,
+        "effects": data.effects,
         "background": np.maximum(ensemble.background - (0 if own is None else own), 0),
         "support": ensemble.support,
         "regions": {name: as_mask(voxels, ensemble.image_shape) for name, voxels in all_regions(ensemble).items()},
-        "quantities": list(Added.read(ensemble).quantities),
+        "quantities": [*ensemble.quantities, *Added.read(ensemble).quantities],
     }
 
 
@@ -59,20 +77,29 @@ def from_image(image: str | Path, model: ModelFiles, counts: float | None = None
         total = to_numpy(factory().forward(truth)).sum(dtype=float)
         truth = truth * (number_between("counts", counts, 0, math.inf) / (total or 1))
     background = 0 if scan.background is None else scan.background
-    return {"operator": factory, "truth": truth, "background": background, "regions": {}, "quantities": []}
+    return {
+        "operator": factory,
+        "truth": truth,
+        "background": background,
+        "bin_mask": scan.measured,
+        "regions": {},
+        "quantities": [],
+    }
 
 
 def customised(subject: Keywords, specs: dict[str, Any], quantities: list[Quantity], settings: Keywords) -> Keywords:
-    """Add the command line's regions, quantities and settings."""
-    operator = subject["operator"] if hasattr(subject["operator"], "grid") else subject["operator"]()
-    regions = subject["regions"] | regions_from_specs(specs, operator.image_shape, operator.grid)
+    """Add regions (`specs` are the keywords of `sample` for them), quantities and settings."""
+    operator = subject["operator"]() if is_factory(subject["operator"]) else subject["operator"]
+    specs = region_keywords(specs)
+    found = asked_regions(specs.get("regions"), specs, operator.image_shape, operator.grid, operator.frame)
+    regions = subject["regions"] | {name: as_mask(one.voxels, operator.image_shape) for name, one in found.items()}
     if "preset" in settings:
-        subject = {key: value for key, value in subject.items() if not hasattr(Settings, key)}
+        subject = {key: value for key, value in subject.items() if key not in (*names_of(SamplingOptions), "prior")}
     return subject | settings | {"regions": regions, "quantities": subject["quantities"] + quantities}
 
 
 def for_ranks(subject: Keywords) -> Keywords:
-    """Keep the subject's body and mean level, and draw the voxels from a gamma prior."""
+    """Keep the phantom's body and mean level, and draw the voxels from a gamma prior."""
     truth = subject["truth"]
     body = truth > 0.01 * truth.mean()
     prior = subject.get("prior", DEFAULT_PRIOR)

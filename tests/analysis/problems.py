@@ -42,7 +42,9 @@ COUNTS = np.random.default_rng(1).poisson(matrix() @ TRUTH.ravel() + BACKGROUND)
 def quietly(*arguments, **settings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return sample(*arguments, **{"prior": "flat", "progress": False, "workers": 1, "chains": 2} | settings)
+        return sample(
+            *arguments, **{"prior": "flat", "progress": False, "workers": 1, "chains": 2, "report": False} | settings
+        )
 
 
 def run(output=None, mu=0.08, counts=COUNTS, operator=None, **settings):

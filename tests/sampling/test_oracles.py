@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from sirf_hmc import MatrixOperator, SPECTProjector
-from tests.oracles import assert_mean, batch_error, gibbs, quadrature, small_problem
+from sirf_hmc import ImageGrid, MatrixOperator, SPECTProjector
+from tests.oracles import assert_mean, batch_error, gibbs, metropolis, quadrature, small_problem
 from tests.problems import flat_draws, quiet_sample, tank
 
 PAIR, PAIR_COUNTS = np.array([[1.0, 0.6], [0.3, 1.0], [0.8, 0.9]]), np.array([2.0, 7.0, 4.0])
@@ -42,6 +42,34 @@ def test_log_quadratic_prior_matches_quadrature():
         return ENERGIES["poisson"](x @ PAIR.T + 0.4) + logs.sum(axis=1) / 2 + (logs[:, 0] - logs[:, 1]) ** 2
 
     check_pair(energy, prior="log-quadratic:2")
+
+
+def test_default_prior_matches_a_random_walk_on_unequal_axes_and_separate_pieces():
+    support = np.zeros((2, 2, 4), bool)
+    support[:, :, :2] = support[:, 0, 3] = True
+    support[1, 1, 0] = False
+    places, spacing, beta = np.argwhere(support), np.array([6.0, 3.0, 2.0]), 1.5
+    rng = np.random.default_rng(3)
+    matrix = rng.random((6, len(places))) * (rng.random((6, len(places))) < 0.6) + 0.05
+    counts = rng.poisson(matrix @ np.full(len(places), 3.0))
+    pairs = [(i, j) for i in range(len(places)) for j in range(i) if np.abs(places[i] - places[j]).sum() == 1]
+    first, second = np.array(pairs).T
+    weights = beta * (spacing.min() / (np.abs(places[first] - places[second]) @ spacing)) ** 2
+    power = np.where(places[:, 2] == 3, 1 - 1 / 2, 1 - 1 / 7)
+
+    def energy(x):
+        m, logs = x @ matrix.T, np.log(x)
+        return (
+            (m - counts * np.log(m)).sum(axis=1) + logs @ power + (logs[:, first] - logs[:, second]) ** 2 @ weights / 2
+        )
+
+    whole = np.zeros((6, support.size))
+    whole[:, support.ravel()] = matrix
+    operator = MatrixOperator(whole, support.shape, grid=ImageGrid(support.shape, tuple(spacing)))
+    run = quiet_sample(operator, counts, prior=f"log-quadratic:{beta}", support=support, **RUN)
+    ours, theirs = np.log(flat_draws(run)[:, support.ravel()]), np.log(metropolis(energy, len(places)))
+    for statistic in (lambda v: v, lambda v: (v[:, first] - v[:, second]) ** 2):
+        assert_mean(statistic(ours), statistic(theirs).mean(axis=0), batch_error(statistic(theirs)))
 
 
 def test_a_users_prior_matches_quadrature():

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 
-from sirf_hmc import InputError, MatrixOperator, calibrate
-from sirf_hmc.analysis.calibration import Coverage
-from sirf_hmc.analysis.formulas import Quantity
+from sirf_hmc import InputError, MatrixOperator, calibrate, sample
+from sirf_hmc.analysis.calibration import Coverage, uniformity
+from sirf_hmc.ensemble.formulas import Quantity
+from sirf_hmc.workflow.truths import from_run
 from tests.oracles import small_problem
 
 OPERATOR = MatrixOperator(small_problem()[0])
@@ -23,13 +25,35 @@ def test_coverage_of_known_gaussian_intervals():
 
 
 def test_ranks_are_uniform_under_the_prior():
-    result = calibrate(
-        OPERATOR, None, REGIONS, [Quantity("ratio", ("a", "b"))], prior="gamma:2,0.5", repeats=50, **QUICK
-    )
-    assert list(result.quantities) == ["a", "b", "a/b"]
-    for row in result.quantities.values():
-        assert row.rank_p > 0.002
-        assert row.coverage_interval[1] > 0.93
+    # Eight blocks that share no bin give each repeat eight independent ranks.
+    rng = np.random.default_rng(0)
+    operator = MatrixOperator(scipy.linalg.block_diag(*(rng.random((4, 2)) + 0.2 for _ in range(8))))
+    regions = {str(block): np.arange(16) == 2 * block for block in range(8)}
+    options = QUICK | {"prior": "gamma:2,0.5", "repeats": 50}
+    result = calibrate(operator, None, regions, [Quantity("ratio", ("0", "1"))], **options)
+    assert result.quantities["0/1"].rank_p > 0.002
+    bins = np.sum([result.quantities[name].ranks for name in regions], axis=0)
+    pooled = np.repeat(2 * np.arange(10), bins) + rng.integers(2, size=bins.sum())
+    assert uniformity(pooled) > 0.01
+    assert np.mean([result.quantities[name].coverage for name in regions]) > 0.95 - 4 * (0.95 * 0.05 / 400) ** 0.5
+
+
+@pytest.mark.parametrize(("sd", "lowest", "highest"), [(1.0, 0, 0.03), (0.8, 0.9, 1), (1.25, 0.9, 1)])
+def test_that_many_ranks_expose_an_sd_that_is_a_fifth_out(sd, lowest, highest):
+    rng = np.random.default_rng(0)
+    trials = (sd * rng.normal(size=(300, 400, 19)) < rng.normal(size=(300, 400, 1))).sum(axis=2)
+    assert lowest <= np.mean([uniformity(ranks) < 0.01 for ranks in trials]) <= highest
+
+
+def test_calibrating_from_a_run_keeps_its_weights_and_its_mask(tmp_path):
+    counts, weights, mask = small_problem()[1], np.full(40, 0.0001), np.arange(40) > 2
+    options = QUICK | {"likelihood": "chi2", "prior": "flat", "regions": REGIONS, "support": "all", "warn": False}
+    run = sample(OPERATOR, counts, weights=weights, bin_mask=mask, **options)
+    keywords = from_run(run) | {"repeats": 2, "progress": False, "workers": 1}
+    assert np.array_equal(keywords["bin_mask"], mask)
+    # Weights this small leave a posterior many times wider than the default ones would.
+    assert calibrate(**keywords).quantities["a"].sd == pytest.approx(run.watched["a"].sd, rel=0.5)
+    assert calibrate(**keywords | {"weights": None}).quantities["a"].sd < 0.4 * run.watched["a"].sd
 
 
 def test_a_wrong_model_shows_as_bias_and_misses():

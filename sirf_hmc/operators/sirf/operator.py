@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,10 +12,14 @@ from torch import Tensor
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
-from sirf_hmc.operators.base import Operator, Restriction, adjoint_error
+from sirf_hmc.operators.base import Operator, adjoint_error
+from sirf_hmc.operators.restriction import Restriction
 from sirf_hmc.operators.sirf.data import grid_of
 from sirf_hmc.operators.sirf.runtime import borrowed, explained, require, set_up, set_up_afresh, stir
 from sirf_hmc.operators.sirf.spect import is_ours, mirror_notes
+
+if TYPE_CHECKING:
+    from sirf.STIR import AcquisitionData, AcquisitionModel, ImageData
 
 # Both are far above float32 rounding, which is all that a sound model shows.
 ADJOINT_LIMIT, REPEAT_LIMIT = 1e-4, 1e-5
@@ -31,7 +35,9 @@ class SIRFOperator(Operator):
     view_axis = 2
     grid: ImageGrid
 
-    def __init__(self, acquisition_model: Any, image_template: Any, data_template: Any) -> None:
+    def __init__(
+        self, acquisition_model: AcquisitionModel, image_template: ImageData, data_template: AcquisitionData
+    ) -> None:
         require(acquisition_model, "AcquisitionModel", "the acquisition model")
         require(image_template, "ImageData", "the image template")
         require(data_template, "AcquisitionData", "the data template")

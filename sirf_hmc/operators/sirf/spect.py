@@ -5,11 +5,11 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sirf_hmc.arrays import shaped
+from sirf_hmc.arrays import Values, shaped
 from sirf_hmc.collimators import checked_psf
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ScanGeometry
@@ -17,16 +17,28 @@ from sirf_hmc.operators.sirf import data as sirf_data
 from sirf_hmc.operators.sirf.runtime import SIRFWarning, borrowed, nudged, require, set_up, stir
 from sirf_hmc.operators.spect.projector import SPECTProjector
 
+if TYPE_CHECKING:
+    from sirf.STIR import AcquisitionData, AcquisitionModel, ImageData
+
 MIRRORED = (
     "This STIR's SPECTUB reads an attenuation map mirrored in x, which biases the image with no sign in its error "
     "bars. If the model has a map and was not built by spectub_model, build it with that."
 )
 
 
-def spectub_model(data: Any, image: Any, mu: Any = None, psf: Sequence[float] | None = None) -> Any:
+def spectub_model(
+    data: AcquisitionData, image: ImageData, mu: Values | None = None, psf: Sequence[float] | None = None
+) -> AcquisitionModel:
     """A SIRF acquisition model on SPECTUB, set up, with its views cached.
 
-    `mu` (1/cm) is aligned with `image`. `psf` is (σ₀ in mm, slope). The model also serves OSEM.
+    Args:
+        data: A template of the SPECT data.
+        image: A template of the image.
+        mu: Attenuation in 1/cm, aligned with `image`.
+        psf: (σ₀ in mm, slope).
+
+    Returns:
+        The model, which also serves OSEM.
     """
     require(data, "AcquisitionData", "the data template")
     if data.modality != "NM":
@@ -119,7 +131,9 @@ class FastSPECTModel:
     It takes the arguments of `spectub_model`. Our reconstructors accept it; SIRF's own, being C++, cannot.
     """
 
-    def __init__(self, data: Any, image: Any, mu: Any = None, psf: Sequence[float] | None = None) -> None:
+    def __init__(
+        self, data: AcquisitionData, image: ImageData, mu: Values | None = None, psf: Sequence[float] | None = None
+    ) -> None:
         self.grid = sirf_data.grid_of(image)
         self.geometry = sirf_data.geometry_of(data)
         self.operator = SPECTProjector(self.geometry, sirf_data.attenuation_of(mu, self.grid), psf, grid=self.grid)

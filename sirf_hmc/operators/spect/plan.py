@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 import threading
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
-from sirf_hmc.operators.base import Restriction
+from sirf_hmc.operators.restriction import Restriction
 from sirf_hmc.operators.simd import REGISTERS, WIDTH
 from sirf_hmc.operators.spect import kernels
 from sirf_hmc.operators.spect.attenuation import attenuate
@@ -23,6 +24,8 @@ PSF_REACH = 4.5  # in σ; what lies beyond is under 1e-5 of a voxel's counts
 # Views are back-projected in groups of a fixed size and the groups summed in order, so that
 # the result does not depend on the number of threads.
 GROUP = 16
+# In units of one voxel in one view: a pixel's blur, a chain's other work on a voxel, and Python's on a gradient.
+BLUR_COST, OTHER_COST, CALL_COST = 0.5, 16, 400_000
 LONGEST_PIECE = REGISTERS // 8 * WIDTH  # six sums of this length, and a value, must stay in the registers
 
 
@@ -118,7 +121,23 @@ class SPECTPlan(Restriction):
             rows.size,
             *blurs,
         )
-        self._groups = [(first, min(first + GROUP, angles.size)) for first in range(0, angles.size, GROUP)]
+        self._groups = _groups(angles.size)
+        self.views, self._by_angle = angles.size, np.argsort(geometry.angles, kind="stable")
+        self.view_cost = (self._packed_size + BLUR_COST * int((views[:, 0] * views[:, 1]).mean()) * line) / (
+            OTHER_COST * self._slots.size + CALL_COST
+        )
+
+    def subsets(self, count: int) -> list[Restriction]:
+        """They share this plan's tables, and differ only in their list of views."""
+        parts: list[Restriction] = []
+        for number in range(count):
+            part, views = copy.copy(self), self._tables.views[np.sort(self._by_angle[number::count])]
+            sizes = views[:, 3] * self._tables.rows
+            part.bins = np.concatenate([self.bins[at : at + n] for at, n in zip(views[:, 4], sizes, strict=True)])
+            views[:, 4] = np.cumsum(sizes) - sizes
+            part._tables, part._groups, part.views = self._tables._replace(views=views), _groups(len(views)), 1
+            parts.append(part)
+        return parts
 
     def _attenuation(
         self,
@@ -181,7 +200,9 @@ class SPECTPlan(Restriction):
         return packed
 
     def _summed(self, kernel: Callable, *arrays: Array) -> Tensor:
-        parts, out = self._buffer("parts", len(self._groups), self._packed_size), np.empty(self._slots.size, np.float32)
+        # Subsets share the buffer, so it is sized for all the views.
+        parts = self._buffer("parts", len(_groups(self._by_angle.size)), self._packed_size)[: len(self._groups)]
+        out = np.empty(self._slots.size, np.float32)
         self._run(kernel, arrays, parts)
         kernels.gather(parts, self._slots, out)
         return torch.from_numpy(out)
@@ -198,6 +219,10 @@ class SPECTPlan(Restriction):
         expected = np.empty(self.bins.size, np.float32)
         data = (_flat(values, expected.size) for values in (counts, background))
         return torch.from_numpy(expected), self._summed(kernels.poisson_gradient, self._packed(x), *data, expected)
+
+
+def _groups(views: int) -> list[tuple[int, int]]:
+    return [(first, min(first + GROUP, views)) for first in range(0, views, GROUP)]
 
 
 def _flat(values: Tensor, size: int) -> Array:

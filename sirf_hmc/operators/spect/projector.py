@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,38 +11,47 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sirf_hmc.arrays import non_negative, shaped
-from sirf_hmc.collimators import checked_psf
+from sirf_hmc.arrays import Values, shaped
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array, Image, ImageGrid, ScanGeometry
-from sirf_hmc.io.attenuation import attenuation_on
-from sirf_hmc.operators.base import Operator
+from sirf_hmc.geometry import Array, ImageGrid, Scan, ScanGeometry
+from sirf_hmc.operators.base import Stored
+from sirf_hmc.operators.spect.inputs import MapLike, SPECTModel
 from sirf_hmc.operators.spect.plan import SPECTPlan
 
 
-class SPECTProjector(Operator):
+class SPECTProjector(SPECTModel):
     """Attenuation and a Gaussian PSF of σ = σ₀ + slope · distance, for any angles and radii.
 
-    `mu` is in 1/cm: an array on the image grid, or an `Image` on any grid. `psf` is (σ₀ in mm,
-    slope). An unattenuated voxel of value 1 gives one count in each view. Voxels outside
-    `support` are taken as empty and cost nothing. `threads` defaults to torch's thread count.
+    An unattenuated voxel of value 1 gives one count in each view.
+
+    Args:
+        geometry: A scan, or its geometry. A scan also gives the energy.
+        mu: Attenuation in 1/cm, as an array on the image grid; or an `Image` on any grid, which may be a CT.
+        psf: (σ₀ in mm, slope).
+        grid: The image grid; by default the scan's own.
+        support: A mask. Voxels outside it are taken as empty, and cost nothing.
+        threads: By default, torch's thread count.
+        energy: The photons' energy in keV, for converting a CT.
     """
 
+    kind = "spect"
+    title = "built-in SPECT projector"
     thread_safe = True
-    grid: ImageGrid
 
     def __init__(
         self,
-        geometry: ScanGeometry,
-        mu: Any = None,
+        geometry: Scan | ScanGeometry,
+        mu: MapLike | None = None,
         psf: Sequence[float] | None = None,
         *,
         grid: ImageGrid | None = None,
-        support: Any = None,
+        support: Values | None = None,
         threads: int | None = None,
+        energy: float | None = None,
     ) -> None:
-        self.geometry, self.threads = geometry, threads
-        self.grid = grid or geometry.grid
+        self._take(geometry, mu, psf, grid, energy)
+        self.threads = threads
+        geometry = self.geometry
         self.image_shape, self.data_shape = self.grid.shape, geometry.shape
         slices_match = self.grid.shape[0] == geometry.rows and math.isclose(
             self.grid.spacing[0], geometry.row_size, rel_tol=1e-4
@@ -53,17 +62,22 @@ class SPECTProjector(Operator):
                 f"the image grid ({self.grid}) does not match the scan: it needs {geometry.rows} slices of "
                 f"{geometry.row_size:g} mm and voxels at most 1.41 times the {geometry.bin_size:g} mm bins"
             )
-        if isinstance(mu, Image):
-            mu = attenuation_on(mu, self.grid)
-        elif mu is not None and np.isscalar(mu):
-            raise InputError("mu must be a map; for one value inside the body, use uniform_attenuation(scan, value)")
-        self.mu = None if mu is None else non_negative(mu, self.image_shape, "mu").astype(np.float32)
-        self.psf = None if psf is None else checked_psf(psf)
         self.support = np.ones(self.image_shape, bool)
         if support is not None:
             self.support = shaped(support, self.image_shape, "the support") != 0
             if not self.support.any():
                 raise InputError("the support is empty")
+
+    def visible(self) -> Array:
+        return self.support
+
+    def stored(self) -> Stored:
+        values, arrays = super().stored()
+        return Stored(values, arrays | {"support": self.support})
+
+    @classmethod
+    def restored(cls, values: Mapping[str, Any], arrays: Mapping[str, Array], grid: ImageGrid | None) -> SPECTProjector:
+        return cls(*cls._stored_inputs(values, arrays), grid=grid, support=arrays["support"])
 
     def restrict(self, support: Array, threads: int | None = None) -> SPECTPlan:
         return SPECTPlan(self.geometry, self.grid, self.mu, self.psf, support, threads or self.threads)

@@ -1,0 +1,89 @@
+"""The run's header: one typed record of all that is not an array, and its migration from earlier formats."""
+
+from __future__ import annotations
+
+import json
+from typing import Any, TypedDict, cast, get_args, get_origin, get_type_hints, is_typeddict
+
+from sirf_hmc.errors import InputError
+from sirf_hmc.operators.storage import OBJECTIVE
+
+FORMAT_VERSION = 2
+
+
+class DataSetRecord(TypedDict):
+    name: str  # empty for a lone one
+    operator: dict[str, Any]  # as `store_operator` gives it
+    effects: list[dict[str, Any]]
+    likelihood: str
+    epsilon: float  # counts
+    has_precision: bool
+
+
+class BlockRecord(TypedDict):
+    name: str
+    titles: list[str]  # one for each value
+    unit: str
+
+
+class Header(TypedDict):
+    version: str  # of the package that began the run
+    settings: dict[str, Any]
+    grid: dict[str, Any] | None  # lengths in mm
+    operator: dict[str, Any]  # the first data set's, or the mark of an objective function
+    has_precision: bool  # whether any data set has one
+    data_sets: list[DataSetRecord]
+    blocks: list[BlockRecord]  # what is sampled beside the image, in the order of the stored parameters
+    prior_is_stored: bool
+    regions: list[str]
+    quantities: list[dict[str, Any]]  # those asked for before the run
+    notes: list[str]
+    reading: list[str]  # those of the notes that only say how the files were read
+    voxels: int
+    total_counts: float  # in the measured bins
+    counts_per_voxel: float  # that the prior adds
+    unreachable_counts: float
+    unreachable_bins: int
+    signature: list[float]  # changes with the model, the data or the prior
+
+
+def parsed(text: bytes, format_version: int) -> Header:
+    """Today's header, from the JSON of any released format."""
+    try:
+        values = json.loads(text)
+        values = _from_version_1(values) if format_version == 1 else values
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise InputError("its header cannot be read") from None
+    for name, kind in get_type_hints(Header).items():
+        if not isinstance(values, dict) or name not in values or not _is(values[name], kind):
+            raise InputError(f"its header has no valid {name}")
+    return cast(Header, values)
+
+
+def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
+    settings, prior = old["settings"], old["settings"]["prior"]
+    operator = old["operator"] | {"portable": old["operator"]["kind"] in ("spect", "matrix")}
+    lone = {"name": "", "operator": operator, "effects": [], "has_precision": old["has_precision"]}
+    lone |= {key: settings[key] for key in ("likelihood", "epsilon")}
+    return old | {
+        "settings": settings | {"subsets": 1, "stray": "none", "heads": "none"},
+        "data_sets": [] if old["operator"]["kind"] == OBJECTIVE else [lone],
+        "blocks": [],
+        "prior_is_stored": not (prior.endswith("function") or "kappa" in prior),
+        "quantities": [],
+        "reading": [],
+    }
+
+
+def _is(value: object, kind: Any) -> bool:
+    origin, parts = get_origin(kind), get_args(kind)
+    if is_typeddict(kind):
+        fields = get_type_hints(kind).items()
+        return isinstance(value, dict) and all(name in value and _is(value[name], part) for name, part in fields)
+    if origin is list:
+        return isinstance(value, list) and all(_is(item, parts[0]) for item in value)
+    if origin is dict:
+        return isinstance(value, dict)
+    if parts:
+        return any(_is(value, part) for part in parts)
+    return isinstance(value, int | float if kind is float else kind)

@@ -1,0 +1,65 @@
+"""A run's data sets, to and from the header's records and the arrays under inputs/."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from sirf_hmc.ensemble.header import DataSetRecord
+from sirf_hmc.ensemble.soundness import group_of
+from sirf_hmc.ensemble.store import Store
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array, ImageGrid
+from sirf_hmc.model.data_sets import DataSet, Precision
+from sirf_hmc.model.effects import restore_effect, store_effect
+from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.storage import restore_operator, store_operator
+
+
+def stored_data_sets(data_sets: Mapping[str, DataSet]) -> tuple[list[DataSetRecord], dict[str, Array]]:
+    records: list[DataSetRecord] = []
+    arrays: dict[str, Array] = {}
+    for number, (name, data) in enumerate(data_sets.items()):
+        operator, tables = store_operator(data.operator)
+        records.append(
+            DataSetRecord(
+                name=name,
+                operator=operator,
+                effects=[store_effect(effect) for effect in data.effects],
+                likelihood=data.likelihood,
+                epsilon=float(data.epsilon),
+                has_precision=data.precision is not None,
+            )
+        )
+        own = {"counts": data.counts, "background": data.background, "weights": data.own_weights}
+        own |= {"measured": data.measured, **{f"operator/{key}": values for key, values in tables.items()}}
+        arrays |= {group_of(number) + key: values for key, values in own.items() if values is not None}
+    return records, arrays
+
+
+def stored_operator(store: Store, number: int, record: DataSetRecord, grid: ImageGrid | None) -> Operator:
+    return restore_operator(record["operator"], store.constants(f"{group_of(number)}operator"), grid)
+
+
+def stored_counts(store: Store, number: int) -> dict[str, Array]:
+    with store.reading() as h5:
+        paths = {name: f"inputs/{group_of(number)}{name}" for name in ("counts", "background", "weights", "measured")}
+        return {name: h5[path][()] for name, path in paths.items() if path in h5}
+
+
+def restored_data_set(
+    record: DataSetRecord, arrays: Mapping[str, Array], operator: Operator, precision: Precision | None = None
+) -> DataSet:
+    """The stored background is all of r, the operator's own term included."""
+    if isinstance(operator, Operator) and tuple(operator.data_shape) != arrays["counts"].shape:
+        raise InputError("the operator's shapes are not those of the run")
+    data = DataSet(
+        operator,
+        arrays["counts"],
+        likelihood=record["likelihood"],
+        epsilon=record["epsilon"],
+        weights=arrays.get("weights"),
+        precision=precision,
+        bin_mask=arrays.get("measured"),
+        effects=[restore_effect(effect) for effect in record["effects"]],
+    )
+    return data.with_background(arrays["background"])

@@ -1,0 +1,178 @@
+"""The keywords that `sample` and its relatives share, in groups that an editor and a type checker can see.
+
+Each is also an option of the command line. None always stands for the default.
+"""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Protocol, TypedDict
+
+from sirf_hmc.errors import InputError
+
+if TYPE_CHECKING:
+    from sirf_hmc.arrays import Values
+
+File = str | PathLike[str]
+Numbers = float | Sequence[float]
+
+
+class DaskClient(Protocol):
+    def get_executor(self, **options: Any) -> Executor: ...
+
+
+class ReadingOptions(TypedDict, total=False):
+    """How a scan's file is read. `read_scan` explains each."""
+
+    window: int | None
+    scatter: str | None
+    scatter_smoothing: float | None
+    gates: str | None
+    radius: Numbers | None
+    start_angle: Numbers | None
+    direction: str | None
+    extent: float | None
+    pixel_size: Numbers | None
+    centre: Sequence[float] | None
+    position: str | None
+
+
+class ModelOptions(ReadingOptions, total=False):
+    """A scan's forward model.
+
+    Attributes:
+        rows: Keep the rows from the first to just before the second, counted from 0.
+        bin: Sum this many pixels along each side.
+        mu: Attenuation in 1/cm: a map or a CT, as a file or an `Image`; an array; or one value inside the body.
+        mu_scale: The factor that takes a scaled map to 1/cm.
+        energy: The photons' energy in keV; by default the middle of the window.
+        psf: (σ₀ in mm, slope).
+        psf_fwhm: (distance, FWHM, another distance, its FWHM), in mm.
+        collimator: A name such as "ge-megp", or (hole diameter, hole length) in mm.
+        intrinsic: The detector's FWHM in mm, with `collimator`.
+        engine: "builtin", or "sirf" for SPECTUB.
+        keep_patient: Copy a DICOM scan's patient to DICOM output.
+    """
+
+    rows: Sequence[int] | None
+    bin: int | None
+    mu: File | Values | None
+    mu_scale: float | None
+    energy: float | None
+    psf: Sequence[float] | None
+    psf_fwhm: Sequence[float] | None
+    collimator: str | Sequence[float] | None
+    intrinsic: float | None
+    engine: str | None
+    keep_patient: bool | None
+
+
+class QuestionOptions(TypedDict, total=False):
+    """Further regions, and what is asked of regions. Positions are (left, posterior, superior) in mm.
+
+    Attributes:
+        structures: The names to pick from `regions`.
+        names: For a label image: one name for each label in rising order, or "label=name".
+        sphere: Each is (name, x, y, z, radius).
+        box: Each is (name, x, y, z, and its full size along those).
+        margin: Grow every region by this many mm.
+        ratio: Pairs of regions: the mean of the first over that of the second.
+        binding_ratio: Pairs: (target - reference) / reference.
+        asymmetry: Pairs: (left - right) over their average.
+        total: Regions whose voxels are summed.
+        density: Regions whose mean is divided by the support's.
+    """
+
+    structures: Sequence[str] | None
+    names: Sequence[str] | Mapping[int, str] | None
+    sphere: Sequence[Sequence[str | float]] | None
+    box: Sequence[Sequence[str | float]] | None
+    margin: float | None
+    ratio: Sequence[Sequence[str]] | None
+    binding_ratio: Sequence[Sequence[str]] | None
+    asymmetry: Sequence[Sequence[str]] | None
+    total: Sequence[str] | None
+    density: Sequence[str] | None
+
+
+class SamplingOptions(TypedDict, total=False):
+    """What decides a run's draws, apart from its data and its prior. docs/sampling.md explains each."""
+
+    chains: int | None
+    warmup: int | None
+    draws: int | None
+    target_ess: float | None
+    seed: int | None
+    likelihood: str | None
+    epsilon: float | None
+    stray: str | None
+    heads: str | None
+    preset: str | None
+    boundary: str | None
+    thin: int | None
+    start: str | None
+    mass: str | None
+    integrator: str | None
+    steps: int | Sequence[int] | None
+    max_gradients: int | None
+    target_accept: float | None
+    persistence: float | None
+    subsets: int | None
+    replicas: int | None
+    ladder: str | None
+    ladder_ratio: float | None
+    max_temperature: float | None
+
+
+class RunningOptions(TypedDict, total=False):
+    """How a run goes. None of it changes the draws.
+
+    Attributes:
+        time_budget: Stop after this many seconds.
+        executor: A `concurrent.futures` executor or a Dask client, to run the chains.
+        scheduler: A Dask scheduler's address, for the same.
+        workers: The cores to use here; by default all.
+        progress: Show a progress bar. True by default.
+        warn: Give a `ConvergenceWarning` for an unconverged run. True by default.
+        report: Write report.html in the run's folder. True by default.
+    """
+
+    time_budget: float | None
+    executor: Executor | DaskClient | None
+    scheduler: str | None
+    workers: int | None
+    progress: bool
+    warn: bool
+    report: bool
+
+
+class RunOptions(QuestionOptions, SamplingOptions, RunningOptions, total=False):
+    """Those that suit any model."""
+
+
+class SampleOptions(RunOptions, ModelOptions, total=False):
+    """Those that suit a scan."""
+
+
+class CalibrationOptions(QuestionOptions, SamplingOptions, total=False):
+    """Those of `calibrate`."""
+
+
+def names_of(group: type) -> list[str]:
+    return list(group.__annotations__)
+
+
+def part(options: Mapping[str, Any], group: type) -> dict[str, Any]:
+    """Those of `options` that belong to a group, and are given."""
+    return {name: options[name] for name in names_of(group) if options.get(name) is not None}
+
+
+def only(options: Mapping[str, Any], *groups: type) -> None:
+    known = [name for group in groups for name in names_of(group)]
+    for name in options:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, 1)
+            raise InputError(f"there is no setting '{name}'" + (f"; did you mean '{close[0]}'?" if close else ""))

@@ -1,0 +1,242 @@
+"""What was observed: counts with their forward model, alone or as several named data sets."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from sirf_hmc import defaults
+from sirf_hmc.arrays import Values, non_negative, to_numpy
+from sirf_hmc.errors import InputError, shape_text
+from sirf_hmc.geometry import Array, DicomReference, ImageGrid, Scan
+from sirf_hmc.io.preparation import checked_mask
+from sirf_hmc.io.resample import check_frame
+from sirf_hmc.model.effects import Effect
+from sirf_hmc.model.priors import Prior, PriorLike, as_prior
+from sirf_hmc.model.terms import DataTerm, ProjectedTerm, SummedTerm
+from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.matrix import MatrixOperator
+
+LIKELIHOODS = ("poisson", "chi2")
+Precision = ArrayLike | Callable[[Tensor], Tensor]
+
+
+class Observations:
+    """Whatever gives a likelihood: one data set, several, or a SIRF objective function."""
+
+    image_shape: tuple[int, ...]
+    grid: ImageGrid | None = None
+    thread_safe: bool = False
+    notes: tuple[str, ...] = ()
+    reading: tuple[str, ...] = ()  # those of the notes that only say how files were read
+    reference: DicomReference = DicomReference()
+    # Those of a lone data set:
+    operator: Operator | None = None
+    counts: Array | None = None
+    background: Array | None = None
+
+    @property
+    def data_sets(self) -> Mapping[str, DataSet]:
+        """By name. A lone one has the name "", and an objective function that hides its counts has none."""
+        return {}
+
+    def term(self, support: Array, threads: int | None = None) -> DataTerm:
+        """Minus the log likelihood, as a function of the support's voxels. A subclass writes this, or `fit`."""
+        if type(self).fit is Observations.fit:
+            raise NotImplementedError
+        return self.fit(support, threads)
+
+    def fit(self, support: Array, threads: int | None = None) -> DataTerm:
+        """The released name of `term`."""
+        return self.term(support, threads)
+
+    def with_effects(self, effects: Mapping[str, Sequence[Effect]]) -> Observations:
+        """A copy in which the named data sets have these further effects."""
+        return self
+
+    def choose_prior(self, given: PriorLike | None, default: str) -> Prior:
+        """The prior to put beside `term`. Observations that hold their own prior take no default."""
+        return as_prior(default if given is None else given)
+
+
+class DataSet(Observations):
+    """Counts y with expected value Px + r.
+
+    Args:
+        operator: P.
+        counts: An array of the operator's data shape, or a `Scan`, which brings its scatter estimate, its dead
+            bins and its heads.
+        background: Expected counts, added to the operator's own term and the scan's scatter estimate to give r.
+        likelihood: "poisson" or "chi2".
+        epsilon: For χ², W is 1/(y + epsilon) unless one of the next two is given.
+        weights: The diagonal of W.
+        precision: W as a symmetric matrix over the flat bins, or as a function of a tensor shaped like the counts.
+        bin_mask: Zero in bins to leave out, beside the scan's own dead ones.
+        effects: Sampled changes to the expected counts, in the order in which they act.
+        trust_frame: Accept an operator whose map is in another DICOM frame of reference than the scan.
+    """
+
+    operator: Operator
+    counts: Array
+    background: Array
+
+    def __init__(
+        self,
+        operator: Operator,
+        counts: Values,
+        background: Values | None = None,
+        likelihood: str = defaults.LIKELIHOOD,
+        epsilon: float = defaults.EPSILON,
+        weights: Values | None = None,
+        precision: Precision | None = None,
+        *,
+        bin_mask: Values | None = None,
+        effects: Sequence[Effect] = (),
+        trust_frame: bool = False,
+    ) -> None:
+        if not isinstance(operator, Operator):
+            raise InputError(
+                f"the operator must be a SPECTProjector, SIRFOperator or MatrixOperator, not {type(operator).__name__}"
+            )
+        if likelihood not in LIKELIHOODS:
+            raise InputError(f"likelihood must be 'poisson' or 'chi2', not {likelihood!r}")
+        if not 0 < epsilon < np.inf:
+            raise InputError(f"epsilon must be positive, not {epsilon}")
+        if (weights is not None) + (precision is not None) > (likelihood == "chi2"):
+            raise InputError("give weights or precision, not both, and only with likelihood='chi2'")
+        self.operator = operator
+        self.likelihood = likelihood
+        self.epsilon = epsilon
+        self.effects = tuple(effects)
+        self.image_shape = operator.image_shape
+        self.grid = operator.grid
+        self.thread_safe = operator.thread_safe
+        self.notes = tuple(operator.notes)
+        if operator.attenuation is not None:
+            self.reading = operator.attenuation.notes
+            self.notes += self.reading + operator.attenuation.cautions
+        self.heads: tuple[int, ...] = ()
+        shape = operator.data_shape
+        self.counts = non_negative(counts, shape, "the counts")
+        backgrounds, masks = [operator.background, background], [bin_mask]
+        if isinstance(counts, Scan):
+            self.notes = counts.notes + self.notes
+            self.reading = counts.notes + self.reading
+            self.heads = counts.heads
+            self.reference = counts.reference
+            check_frame(operator.frame, "" if trust_frame else counts.reference.frame, "the attenuation map")
+            # A program may pass the scan's own estimate, which is not a second one.
+            if background is None or counts.background is None or not _same(background, counts.background):
+                backgrounds.append(counts.background)
+            masks.append(None if counts.measured is None else counts.measured.reshape(shape))
+        self.background = np.zeros(shape)
+        for part in backgrounds:
+            if part is not None:
+                self.background += non_negative(part, shape, "the background")
+        self.measured = _measured(masks, shape)
+        if not self.measured_counts.any():
+            raise InputError("the scan is empty: every bin has zero counts")
+        if np.abs(self.counts - self.counts.round()).max() > 1e-3:
+            self.notes += (
+                "The counts are not whole numbers. They are taken as Poisson counts all the same, so if they were "
+                "scaled, weighted or corrected, the intervals are too wide or too narrow.",
+            )
+        self.own_weights = None if weights is None else non_negative(weights, shape, "the weights")
+        self.precision = None if precision is None else _precision(precision, operator)
+        if precision is not None and self.measured is not None:
+            raise InputError(
+                "a precision couples all bins, so none can be left out; read the scan with bin_mask='none'"
+            )
+
+    @property
+    def data_sets(self) -> Mapping[str, DataSet]:
+        return {"": self}
+
+    @property
+    def measured_counts(self) -> Array:
+        """Zero in the bins that are left out."""
+        return self.counts if self.measured is None else self.counts * self.measured
+
+    @property
+    def weights(self) -> Array:
+        """The diagonal W, whatever the likelihood."""
+        return 1 / (self.counts + self.epsilon) if self.own_weights is None else self.own_weights
+
+    def term(self, support: Array, threads: int | None = None, name: str = "") -> ProjectedTerm:
+        """`name` goes before the names of its effects' blocks."""
+        return ProjectedTerm.of(self, support, threads, name)
+
+    def with_background(self, whole: Array) -> DataSet:
+        """A copy whose r is `whole`, the operator's own term included."""
+        twin = copy.copy(self)
+        twin.background = non_negative(whole, self.counts.shape, "the background")
+        return twin
+
+    def with_effects(self, effects: Mapping[str, Sequence[Effect]]) -> DataSet:
+        twin = copy.copy(self)
+        twin.effects += tuple(effects.get("", ()))
+        return twin
+
+
+class DataSets(Observations):
+    """Independent data sets that see one image. Their log likelihoods add."""
+
+    def __init__(self, data_sets: Mapping[str, DataSet]) -> None:
+        if not data_sets or not all(isinstance(one, DataSet) for one in data_sets.values()):
+            raise InputError("several data sets are given as {name: DataSet(operator, counts)}")
+        if not all(isinstance(name, str) and name.strip() and name.isprintable() for name in data_sets):
+            raise InputError("a data set's name must be one line of text")
+        self._sets = dict(data_sets)
+        first = next(iter(data_sets.values()))
+        self.image_shape = first.image_shape
+        self.grid = next((one.grid for one in data_sets.values() if one.grid), None)
+        self.reference = first.reference
+        for name, one in data_sets.items():
+            if one.image_shape != self.image_shape or (one.grid and self.grid and not one.grid.matches(self.grid)):
+                raise InputError(f'"{name}" sees another image than the first data set: {shape_text(one.image_shape)}')
+            if (one.operator.dtype, one.operator.device) != (first.operator.dtype, first.operator.device):
+                raise InputError(f'"{name}" differs from the first data set in its precision or its device')
+        self.thread_safe = all(one.thread_safe for one in data_sets.values())
+        self.notes = tuple(f"{name}: {note}" for name, one in data_sets.items() for note in one.notes)
+        self.reading = tuple(f"{name}: {note}" for name, one in data_sets.items() for note in one.reading)
+
+    @property
+    def data_sets(self) -> Mapping[str, DataSet]:
+        return self._sets
+
+    def term(self, support: Array, threads: int | None = None) -> SummedTerm:
+        return SummedTerm([one.term(support, threads, name) for name, one in self._sets.items()])
+
+    def with_effects(self, effects: Mapping[str, Sequence[Effect]]) -> DataSets:
+        return DataSets({name: one.with_effects({"": effects.get(name, ())}) for name, one in self._sets.items()})
+
+
+def joined(data_sets: Mapping[str, DataSet]) -> Observations:
+    """The inverse of `Observations.data_sets`."""
+    return data_sets[""] if list(data_sets) == [""] else DataSets(data_sets)
+
+
+def _same(first: Values, second: Array) -> bool:
+    values = to_numpy(first)
+    return values.shape == second.shape and np.allclose(values, second, rtol=1e-6, atol=0)
+
+
+def _measured(masks: Sequence[Values | None], shape: tuple[int, ...]) -> Array | None:
+    given = [checked_mask(to_numpy(mask), shape) for mask in masks if mask is not None]
+    measured = np.logical_and.reduce(given)
+    return None if measured.all() else measured
+
+
+def _precision(precision: Precision, operator: Operator) -> Callable[[Tensor], Tensor]:
+    """The checked precision, as a function of the flat bins."""
+    shape = operator.data_shape
+    apply = precision if callable(precision) else MatrixOperator(precision, shape, shape, device=operator.device)
+    u, v = (operator.tensor(values) for values in np.random.default_rng(0).normal(size=(2, *shape)))
+    uu, uv, vu, vv = (float((a * apply(b)).sum()) for a in (u, v) for b in (u, v))
+    if not (uu > 0 and vv > 0 and abs(uv - vu) <= 1e-4 * np.sqrt(uu * vv / u.numel())):
+        raise InputError("the precision must be symmetric and positive")
+    return lambda residual: apply(residual.view(shape)).reshape(-1).to(residual.dtype)

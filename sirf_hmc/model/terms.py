@@ -1,0 +1,181 @@
+"""The data term of the potential, on a support. Here, and only here, a draw becomes expected counts."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sirf_hmc.arrays import to_numpy
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array
+from sirf_hmc.model.blocks import Block, Parameters, Slopes
+from sirf_hmc.model.likelihood import ChiSquare, Correlated, Likelihood, Poisson
+from sirf_hmc.operators.restriction import Restriction, Selection
+
+if TYPE_CHECKING:
+    from sirf_hmc.model.data_sets import DataSet
+
+# A bin is out of reach when a uniform image sends it less than this many rounding errors of the fullest bin.
+REACH = 0.01
+FLOOR = 1e-25  # counts; it keeps 0/0 out of empty bins
+
+
+class DataTerm(ABC):
+    """Minus the log likelihood, as a function of the support's voxels (packed in C order) and of its `blocks`."""
+
+    sensitivity: Tensor  # s = Pᵀ1
+    unmeasured: Tensor | float = 0.0  # what the bins that are left out would have added to s
+    blocks: tuple[Block, ...] = ()
+    unreachable_counts: float = 0.0
+    unreachable_bins: int = 0
+    views: int = 1  # the most subsets that it can be split into
+    cost: float = 1.0  # of its projections, over that of a chain's other work for a gradient
+
+    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
+        """Without `with_energy`, the energy may be NaN. A subclass writes this, or `evaluate` and `gradient`."""
+        if type(self).evaluate is DataTerm.evaluate:
+            raise NotImplementedError
+        return Slopes(*self.evaluate(x)) if with_energy else Slopes(math.nan, self.gradient(x))
+
+    @abstractmethod
+    def em_numerator(self, x: Tensor) -> Tensor:
+        """Pᵀ(y / (Px + r)), whatever the likelihood."""
+
+    def subsets(self, count: int) -> Sequence[DataTerm]:
+        """Terms that sum to this one, and that each cost 1/`count` of it."""
+        return [self]
+
+    def starts(self) -> Parameters:
+        return {block.name: torch.as_tensor(block.starts, device=self.sensitivity.device) for block in self.blocks}
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """With the blocks at their starts."""
+        return self.slopes(x, self.starts(), False).image
+
+    def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
+        """The energy and its gradient, with the blocks at their starts."""
+        energy, gradient, _ = self.slopes(x, self.starts(), True)
+        return energy, gradient
+
+
+class ProjectedTerm(DataTerm):
+    """The term of one data set. `counts`, `weights`, `background` and `expected` follow `projector.bins`."""
+
+    def __init__(self, data: DataSet, projector: Restriction, lost: Array, name: str) -> None:
+        """`lost` lists the bins whose counts no image can explain."""
+        self._data, self._lost, self._name = data, lost, name
+        self.projector = projector
+        operator, bins = data.operator, projector.bins
+        counts, background = data.counts.ravel(), data.background.ravel()
+        self.counts = operator.tensor(np.where(np.isin(bins, lost), 0, counts[bins]))
+        self.background = operator.tensor(np.maximum(background[bins], FLOOR))
+        self.weights = operator.tensor(data.weights.ravel()[bins])
+        self.likelihood: Likelihood = Poisson(self.counts)
+        if data.precision is not None:
+            whole = operator.tensor(counts), data.precision, operator.tensor(background)
+            self.likelihood = Correlated(*whole, torch.as_tensor(bins, device=operator.device))
+        elif data.likelihood == "chi2":
+            self.likelihood = ChiSquare(operator.tensor(counts[bins]), self.weights.mul)
+        self._actions = [effect.on(bins, operator) for effect in data.effects]
+        blocks = (effect.block() for effect in data.effects)
+        self.blocks = tuple(replace(block, name=f"{name}: {block.name}") if name else block for block in blocks)
+        self.views = projector.views if data.precision is None else 1
+        self.cost = projector.views * projector.view_cost
+
+    @classmethod
+    def of(cls, data: DataSet, support: Array, threads: int | None, name: str = "") -> ProjectedTerm:
+        operator = data.operator
+        projector = whole = operator.restrict(support, threads)
+        measured = np.ones(data.counts.size, bool) if data.measured is None else data.measured.ravel()
+        if data.effects or data.measured is not None:
+            # Bins that only the background reaches are a constant, unless an effect changes it.
+            beyond = measured & bool(data.effects)
+            beyond[projector.bins] = False
+            projector = Selection(projector, measured, np.flatnonzero(beyond), operator.device)
+        primary = projector.forward(operator.tensor(np.ones(int(support.sum()))))
+        if not primary.isfinite().all() or (primary.numel() and primary.min() < -1e-6 * primary.max()):
+            raise InputError("the forward model gives negative or non-finite counts for a uniform image")
+        reach, background = np.zeros(measured.size), data.background.ravel().copy()
+        reach[projector.bins] = to_numpy(primary)
+        for effect in data.effects:
+            before = operator.tensor(background[projector.bins]), operator.tensor(effect.block().starts)
+            background[projector.bins] = to_numpy(effect.on(projector.bins, operator)(primary, *before)[1])
+        # Counts that nothing can explain would make the Poisson energy infinite for every image.
+        counts, rounding = data.measured_counts.ravel(), torch.finfo(operator.dtype).eps * reach.max()
+        lost = np.flatnonzero((reach <= REACH * rounding) & (background == 0) & (counts > 0))
+        term = cls(data, projector, lost, name)
+        if not term.counts.any():
+            raise InputError("the forward model reaches none of the counts from inside the support")
+        term.unreachable_counts, term.unreachable_bins = float(counts[lost].sum()), lost.size
+        term.sensitivity = projector.adjoint(torch.ones_like(term.counts))
+        if data.measured is not None:
+            term.unmeasured = whole.adjoint(operator.tensor(~measured[whole.bins]))
+        return term
+
+    def subsets(self, count: int) -> list[ProjectedTerm]:
+        return [ProjectedTerm(self._data, part, self._lost, self._name) for part in self.projector.subsets(count)]
+
+    def _affected(self, primary: Tensor, values: Sequence[Tensor]) -> Tensor:
+        background = self.background
+        for action, own in zip(self._actions, values, strict=True):
+            primary, background = action(primary, background, own.to(primary.dtype))
+        return primary + background
+
+    def expected(self, x: Tensor, parameters: Parameters | None = None) -> Tensor:
+        """The expected counts of a draw. The blocks are at their starts unless `parameters` are given."""
+        parameters = self.starts() if parameters is None else parameters
+        return self._affected(self.projector.forward(x), [parameters[block.name] for block in self.blocks])
+
+    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
+        by_block: Sequence[Tensor] = ()
+        if self.blocks:
+            with torch.enable_grad():
+                primary = self.projector.forward(x).requires_grad_()
+                values = [parameters[block.name].detach().requires_grad_() for block in self.blocks]
+                affected = self._affected(primary, values)
+                expected = affected.detach()
+                slope, *by_block = torch.autograd.grad(affected, [primary, *values], self.likelihood.slope(expected))
+            gradient = self.projector.adjoint(slope)
+        else:
+            expected, gradient = self.likelihood.gradient(self.projector, x, self.background)
+        energy = self.likelihood.energy(expected) if with_energy else math.nan
+        return Slopes(energy, gradient, {block.name: one for block, one in zip(self.blocks, by_block, strict=True)})
+
+    def em_numerator(self, x: Tensor) -> Tensor:
+        return self.projector.adjoint(self.counts / self.projector.forward(x).add_(self.background))
+
+
+class SummedTerm(DataTerm):
+    """The term of several data sets."""
+
+    def __init__(self, terms: Sequence[DataTerm]) -> None:
+        self.terms = terms
+        self.blocks = tuple(block for term in terms for block in term.blocks)
+        self.unreachable_counts = sum(term.unreachable_counts for term in terms)
+        self.unreachable_bins = sum(term.unreachable_bins for term in terms)
+        self.unmeasured = sum(term.unmeasured for term in terms)
+        self.views = min(term.views for term in terms)
+        self.cost = sum(term.cost for term in terms)
+
+    @cached_property
+    def sensitivity(self) -> Tensor:  # type: ignore[override]
+        return torch.stack([term.sensitivity for term in self.terms]).sum(dim=0)
+
+    def subsets(self, count: int) -> list[SummedTerm]:
+        return [SummedTerm(parts) for parts in zip(*(term.subsets(count) for term in self.terms), strict=True)]
+
+    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
+        parts = [term.slopes(x, parameters, with_energy) for term in self.terms]
+        by_block = {name: slope for part in parts for name, slope in part.parameters.items()}
+        return Slopes(sum(part.energy for part in parts), torch.stack([p.image for p in parts]).sum(dim=0), by_block)
+
+    def em_numerator(self, x: Tensor) -> Tensor:
+        return torch.stack([term.em_numerator(x) for term in self.terms]).sum(dim=0)

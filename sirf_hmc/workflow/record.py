@@ -1,0 +1,83 @@
+"""What a new run's file says of itself: its header, its constant arrays and the signature of its posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sirf_hmc import __version__
+from sirf_hmc.analysis.regions import Region
+from sirf_hmc.arrays import to_numpy
+from sirf_hmc.ensemble.formulas import Quantity
+from sirf_hmc.ensemble.header import BlockRecord, Header
+from sirf_hmc.ensemble.inputs import stored_data_sets
+from sirf_hmc.ensemble.store import Store
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array
+from sirf_hmc.model.data_sets import Observations
+from sirf_hmc.model.posterior import Posterior
+from sirf_hmc.operators.storage import store_operator
+from sirf_hmc.optimize.survey import Survey
+from sirf_hmc.workflow.executors import single_threaded
+from sirf_hmc.workflow.stretches import Job
+
+
+def inside(posterior: Posterior, start: Array) -> Tensor:
+    """A point near the optimiser's image, clear of the boundary."""
+    return torch.cat([posterior.lattice.tensor(start) + posterior.image(posterior.quantum), posterior.layout.start])
+
+
+def signature(posterior: Posterior, start: Array) -> Array:
+    """A few numbers that change if the model, the data or the prior do."""
+    rng, x = np.random.default_rng(0), inside(posterior, start)
+    x[: start.size] *= posterior.lattice.tensor(rng.uniform(0.2, 1.0, start.size))
+    with single_threaded():
+        energy, gradient = posterior.evaluate(x)
+    probes = rng.random((4, len(x))) ** 8
+    return np.array([energy, *(probes @ to_numpy((gradient * x).abs().to(torch.float64)))])
+
+
+def create(
+    store: Store,
+    job: Job,
+    source: Observations,
+    posterior: Posterior,
+    found: Survey,
+    regions: Mapping[str, Region],
+    quantities: Sequence[Quantity],
+) -> None:
+    term, sensitivity = posterior.term, to_numpy(posterior.term.sensitivity)
+    numbers = signature(posterior, job.start)
+    if not np.isfinite(numbers).all():
+        raise InputError("the likelihood or the prior is not finite at the starting image")
+    records, constants = stored_data_sets(source.data_sets)
+    counts = sum(float(data.measured_counts.sum()) for data in source.data_sets.values())
+    header = Header(
+        version=__version__,
+        settings=asdict(job.settings),
+        grid=asdict(source.grid) if source.grid else None,
+        operator=records[0]["operator"] if records else store_operator(None).values,
+        has_precision=any(record["has_precision"] for record in records),
+        data_sets=records,
+        blocks=[BlockRecord(name=b.name, titles=b.titles, unit=b.unit) for b in posterior.layout.blocks],
+        prior_is_stored=job.prior.storable,
+        regions=list(regions),
+        quantities=[asdict(quantity) for quantity in quantities],
+        notes=list(dict.fromkeys(source.notes + found.notes)),
+        reading=list(dict.fromkeys(source.reading + found.findings)),
+        voxels=job.start.size,
+        total_counts=counts or float(job.start @ sensitivity),
+        counts_per_voxel=float(job.prior.counts_per_voxel),
+        unreachable_counts=term.unreachable_counts,
+        unreachable_bins=term.unreachable_bins,
+        signature=numbers.tolist(),
+    )
+    constants |= {"support": job.support, "start": job.start, "sensitivity": sensitivity}
+    for number, region in enumerate(regions.values()):
+        constants[f"regions/{number}"] = region.voxels
+        constants |= {f"touched/{number}": region.touched, f"fractions/{number}": region.fractions}
+    store.create(header, constants, job.settings.draws, sensitivity.dtype)
