@@ -22,7 +22,7 @@ from sirf_hmc.io.preparation import prepared
 from sirf_hmc.workflow.files import ModelFiles
 
 KIDNEYS = {"left kidney": Sphere((86, 62, -153), 55), "right kidney": Sphere((-68, 57, -153), 55)}
-ITERATIONS, CUBE = 20, 16
+ITERATIONS, CUBE = 10, 16
 
 
 def model(folder: Path) -> ModelFiles:

@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from sirf_hmc import __version__
 from sirf_hmc.cli import answers, calibration, images, runs
+from sirf_hmc.cli.options import with_collimator_joined
 from sirf_hmc.cli.spelling import flags_of, spelt, with_flags
 from sirf_hmc.errors import InputError, log
 
@@ -57,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done (converged or not), 1 the system failed, 2 bad input, 130 interrupted."""
     try:
         with _logging():
-            args = parser().parse_args(argv)
+            args = parser().parse_args(with_collimator_joined(sys.argv[1:] if argv is None else argv))
             args.run(args)
             sys.stdout.flush()
     except BrokenPipeError:

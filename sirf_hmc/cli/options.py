@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -73,9 +74,7 @@ MODEL: Options = {
     "psf": {"type": number, "nargs": 2, "metavar": ("SIGMA0", "SLOPE"), "help": "sigma in mm at distance d"},
     "psf_fwhm": {"type": number, "nargs": 4, "metavar": ("D1", "FWHM1", "D2", "FWHM2"), "help": "in mm"},
     "collimator": {
-        "type": number_or_text,
-        "nargs": "+",
-        "metavar": ("NAME|HOLE", "LENGTH"),
+        "metavar": "NAME|HOLE LENGTH",
         "help": f"a hole's size in mm, or one of {', '.join(COLLIMATORS)}",
     },
     "intrinsic": {"type": number, "metavar": "FWHM", "help": "detector resolution, with --collimator"},
@@ -156,9 +155,23 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 def model_keywords(args: argparse.Namespace) -> dict[str, Any]:
     keywords = given(args, MODEL | SCAN | CROPPING)
     if "collimator" in keywords:
-        first, *rest = keywords["collimator"]
-        keywords["collimator"] = [first, *rest] if rest else first
+        parts = [number_or_text(word) for word in keywords["collimator"].split()]
+        keywords["collimator"] = (
+            parts if parts and all(isinstance(one, float) for one in parts) else keywords["collimator"]
+        )
     return keywords
+
+
+def with_collimator_joined(words: Sequence[str]) -> list[str]:
+    """argparse has no option of one word or two that leaves a file's name after it alone."""
+    joined: list[str] = []
+    for word in words:
+        is_option = len(joined) > 1 and len(joined[-2]) > 3 and "--collimator".startswith(joined[-2])
+        if is_option and all(isinstance(number_or_text(text), float) for text in (joined[-1], word)):
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def model_files(args: argparse.Namespace, scan: str | list[str]) -> ModelFiles:

@@ -18,7 +18,7 @@ from sirf_hmc.io.resample import check_frame
 from sirf_hmc.model.effects import Effect
 from sirf_hmc.model.priors import Prior, PriorLike, as_prior
 from sirf_hmc.model.terms import DataTerm, ProjectedTerm, SummedTerm
-from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.base import Operator, map_of
 from sirf_hmc.operators.matrix import MatrixOperator
 
 LIKELIHOODS = ("poisson", "chi2")
@@ -116,9 +116,9 @@ class DataSet(Observations):
         self.grid = operator.grid
         self.thread_safe = operator.thread_safe
         self.notes = tuple(operator.notes)
-        if operator.attenuation is not None:
-            self.reading = operator.attenuation.notes
-            self.notes += self.reading + operator.attenuation.cautions
+        if (attenuation := map_of(operator)) is not None:
+            self.reading = attenuation.notes
+            self.notes += self.reading + attenuation.cautions
         self.heads: tuple[int, ...] = ()
         shape = operator.data_shape
         self.counts = non_negative(counts, shape, "the counts")
@@ -128,7 +128,8 @@ class DataSet(Observations):
             self.reading = counts.notes + self.reading
             self.heads = counts.heads
             self.reference = counts.reference
-            check_frame(operator.frame, "" if trust_frame else counts.reference.frame, "the attenuation map")
+            if attenuation is not None and not trust_frame:
+                check_frame(operator.frame, counts.reference.frame, "the attenuation map")
             # A program may pass the scan's own estimate, which is not a second one.
             if background is None or counts.background is None or not _same(background, counts.background):
                 backgrounds.append(counts.background)

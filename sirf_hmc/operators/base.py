@@ -112,6 +112,17 @@ class Operator(ABC):
         return tensor if tensor.is_floating_point() else tensor.to(self.dtype)
 
 
+def map_of(operator: Operator) -> AttenuationMap | None:
+    """A user's operator may keep something else under this name, and so with the next."""
+    return operator.attenuation if isinstance(operator.attenuation, AttenuationMap) else None
+
+
+def scan_of(operator: Operator) -> ScanGeometry | None:
+    """Its geometry, if its counts are (view, row, bin) and its images have three axes."""
+    known = isinstance(operator.geometry, ScanGeometry) and operator.geometry.shape == tuple(operator.data_shape)
+    return operator.geometry if known and len(operator.image_shape) == 3 else None
+
+
 class _Linear(torch.autograd.Function):
     """The backward pass is this same function transposed, so it differentiates any number of times."""
 

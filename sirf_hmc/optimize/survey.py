@@ -19,6 +19,7 @@ from sirf_hmc.model.data_sets import DataSet, Observations
 from sirf_hmc.model.effects import Effect, StrayCounts
 from sirf_hmc.model.support import activity_support, body_outline
 from sirf_hmc.model.terms import DataTerm, ProjectedTerm, SummedTerm
+from sirf_hmc.operators.base import map_of, scan_of
 from sirf_hmc.operators.spect.projector import SPECTProjector
 from sirf_hmc.optimize.camera import head_sensitivities, stray_counts
 from sirf_hmc.optimize.solvers import fixed_mlem
@@ -122,7 +123,7 @@ def survey(
     """
     rule = support if isinstance(support, str) else "mask"
     pilot = _Pilot(source, _first_mask(source, support, frame), threads)
-    maps = [data.operator.attenuation for data in pilot.sets.values()]
+    maps = [map_of(data.operator) for data in pilot.sets.values()]
     attenuation = next((one for one in maps if one is not None and one.values.any()), None)
     iterations = iterations if attenuation is None else max(iterations, OUTLINE_ITERATIONS)
     image, cautions, findings, body = pilot.image(iterations), [], [], None
@@ -182,7 +183,7 @@ def _surely_not_air(body: Array | None, image: Array, pilot: _Pilot) -> Array:
 
 def _is_camera(data: DataSet) -> bool:
     """Effects that the user has chosen are not added to."""
-    return data.operator.geometry is not None and data.likelihood == "poisson" and not data.effects
+    return scan_of(data.operator) is not None and data.likelihood == "poisson" and not data.effects
 
 
 def find_body(scan: Scan) -> Array:

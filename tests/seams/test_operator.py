@@ -39,3 +39,9 @@ def test_it_is_sampled_stored_resumed_and_reported(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "a gain for each voxel" in page
     assert "Nothing is blurred." in page
+
+
+def test_an_operator_may_use_the_protocols_optional_names_for_things_of_its_own():
+    operator = Gains(np.ones(3))
+    operator.geometry, operator.attenuation = "a ring", np.ones(3)
+    assert quiet_sample(operator, np.array([3.0, 4.0, 5.0]), chains=1, warmup=2, draws=8).voxels == 3

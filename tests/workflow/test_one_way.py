@@ -199,3 +199,8 @@ def test_a_long_run_is_announced_and_one_that_cannot_fit_is_refused(files, capsy
     assert main([*words, "1000", "-o", "long"]) == 0
     said = re.search(r"should take about .*, and needs (\S+) GB of disk", capsys.readouterr().err)
     assert float(said[1]) * 1e9 == pytest.approx((tmp_path / "long/ensemble.h5").stat().st_size, rel=0.1)
+
+
+@pytest.mark.parametrize(("words", "status"), [("1.5 35", 0), ("ge-megp", 0), ("1.5", 2), ("no-such", 2)])
+def test_a_collimator_may_stand_before_the_scan(files, words, status):
+    assert main(f"reconstruct --collimator {words} scan.hs --iterations 1 -o image.hv".split()) == status
