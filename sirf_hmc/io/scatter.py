@@ -8,12 +8,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from sirf_hmc.geometry import Array, Scan
 
 WIDTHS = 3.0 * 2 ** (np.arange(10) / 2)  # σ in mm, from 3 to 68
 GUIDE_WIDTHS = (6.0, 12.0, 17.0, 24.0)  # σ in mm of the blurred photopeaks that are tried
+KERNEL_WIDTHS = (8.0, 16.0, 32.0, 64.0)  # σ in mm of the Gaussians from which a scatter kernel is fitted
+SIGNIFICANT = 3.0  # sds
 PASSES = 3  # Each puts back more of what the blur took from peaks, and more noise.
 FEW = 8  # counts
 LEVER = 100.0  # mm from the axis; what lies there moves by σ between the views that are pooled
@@ -38,14 +40,14 @@ def smoothed_scatter(scan: Scan, sigma: float | None = None) -> Smoothed:
     if not total:
         return Smoothed(raw, sigma or 0.0)
     raw = (raw * (raw.size / total)).astype(np.float32)  # A mean of 1 keeps squares within single precision.
-    guide = None
+    guide, passes = None, PASSES
     if sigma is None:
-        sigma, guide = _best_fit(scan, raw, measured)
+        sigma, guide, passes = _best_fit(scan, raw, measured)
     blur = _Blur(scan, sigma, measured)
     values = blur.average(raw) if guide is None else guide * _Blur(scan, 3 * sigma, measured).ratio(raw, guide)
     # Where the blur gathers only a few counts, as in air, they move the estimate little.
     doubt = FEW * float(raw[raw > 0].min())
-    for _ in range(PASSES):
+    for _ in range(passes):
         values = values * blur.ratio(raw, values, doubt)
     values = (1 - FLOOR) * total * values / values.sum(dtype=float) + FLOOR * total * measured / measured.sum()
     return Smoothed(values, sigma)
@@ -80,25 +82,51 @@ class _Blur:
         return (self.sum(counts) + doubt) / np.maximum(self.sum(expected) + doubt, 1e-20)
 
 
-def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array]:
-    """The width and the first shape with the least leave-one-out error.
+def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array, int]:
+    """The width and the first shape with the least leave-one-out error, and the number of passes.
 
-    Each error counts against the photopeak's variance, since that is what it competes with.
+    Each error counts against the photopeak's variance, since that is what it competes with. A fitted
+    kernel has few parameters and so little noise: it is taken alone unless the windows clearly say more.
     """
     peak = np.where(measured & np.isfinite(scan.counts), np.maximum(scan.counts, 0), 0).astype(float)
     peak = (peak / (peak.mean() or 1)).astype(np.float32)
     weights = measured / (ndimage.gaussian_filter(peak, (0, 3, 3)) + np.float32(0.1))
     flat = measured.astype(np.float32)
-    guides = [flat, *(_Blur(scan, width, measured).average(peak) + 1e-4 * flat for width in GUIDE_WIDTHS)]
+    kernel = _fitted_kernel(scan, raw, peak, measured)
+    guides = [flat, *(_Blur(scan, width, measured).average(peak) + 1e-4 * flat for width in GUIDE_WIDTHS), kernel]
+
+    def misfit(blur: _Blur, others: Array, guide: Array) -> Array:
+        return weights * (raw - guide * others / np.maximum(blur.sum(guide) - guide, 1e-6)) ** 2
+
     best, lowest = (float(WIDTHS[-1]), flat), math.inf
     for sigma in WIDTHS[::-1]:
         blur = _Blur(scan, sigma, measured)
         others = blur.sum(raw) - raw
-        errors = [
-            float((weights * (raw - guide * others / np.maximum(blur.sum(guide) - guide, 1e-6)) ** 2).sum(dtype=float))
-            for guide in guides
-        ]
+        errors = [float(misfit(blur, others, guide).sum(dtype=float)) for guide in guides]
         if not min(errors) < lowest:
             break
         best, lowest = (float(sigma), guides[int(np.argmin(errors))]), min(errors)
-    return best
+    blur = _Blur(scan, best[0], measured)
+    gains = weights * (raw - kernel) ** 2 - misfit(blur, blur.sum(raw) - raw, best[1])
+    if gains.sum(dtype=float) > SIGNIFICANT * math.sqrt(np.square(gains).sum(dtype=float)):
+        return *best, PASSES
+    return float(WIDTHS[-1]), kernel, 0
+
+
+def _fitted_kernel(scan: Scan, raw: Array, peak: Array, measured: Array) -> Array:
+    """The sum of a constant and of blurred photopeaks, none negative, that is nearest to the windows."""
+    sizes = np.array([math.inf, scan.geometry.row_size, scan.geometry.bin_size])
+    flat, shapes = measured.astype(np.float32), []
+    # Noise in a shape would draw its amount toward zero, so neighbouring views are pooled first.
+    peak = _Blur(scan, KERNEL_WIDTHS[0], measured).average(peak)
+    for width in np.sqrt(np.square(KERNEL_WIDTHS) - KERNEL_WIDTHS[0] ** 2):
+        blurred, share = (ndimage.gaussian_filter(v, width / sizes, mode="nearest") for v in (peak, flat))
+        shapes.append((blurred / np.maximum(share, 1e-3))[measured])
+    design = np.column_stack([*shapes, flat[measured]]).astype(float)
+    weighted = design / (shapes[2] + 0.02)[:, None]
+    # The normal equations are small, whatever the scan's size.
+    root = np.linalg.cholesky((gram := weighted.T @ design) + 1e-9 * np.trace(gram) * np.eye(len(gram)))
+    amounts = optimize.nnls(root.T, np.linalg.solve(root, weighted.T @ raw[measured]))[0]
+    kernel = np.zeros_like(flat)
+    kernel[measured] = design @ amounts + 1e-4
+    return kernel
