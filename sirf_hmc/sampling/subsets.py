@@ -15,7 +15,8 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.sampling.integrators import Detour, Integrator, Potential
 
 CANDIDATES = (2, 3, 4, 5, 7, 10, 14, 20)
-WORTHWHILE = 1.15  # the least gain for which subsets are taken
+# The least gain for which more subsets are taken. A few trials flatter too many: their error grows as warm-up goes on.
+WORTHWHILE = 1.15
 
 
 class Subsets(Protocol):
@@ -104,5 +105,5 @@ def best_count(
         kept = (allowed / (allowed + added)) ** (1 / 6) if math.isfinite(added) else 0.0
         if not work(count) < lowest * kept:
             break
-        best, share, lowest = count, kept, work(count) / kept
+        best, share, lowest = count, kept, work(count) / kept / WORTHWHILE
     return best, share

@@ -115,7 +115,7 @@ def test_a_chain_on_subsets_has_the_exact_total_and_virial_and_resumes(problem, 
 
 @pytest.mark.parametrize(
     ("cost", "noise", "wanted"),
-    [(8, 0, range(10, 21)), (8, 0.02, range(4, 8)), (8, 10, [1]), (8, np.inf, [1]), (0.1, 0, [1])],
+    [(8, 0, range(7, 21)), (8, 0.02, range(4, 8)), (8, 10, [1]), (8, np.inf, [1]), (0.1, 0, [1])],
 )
 def test_the_number_follows_the_measured_gain(cost, noise, wanted):
     potential = type("Potential", (), {"views": 120, "cost": cost})
