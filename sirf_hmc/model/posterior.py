@@ -14,7 +14,7 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.model.blocks import Layout, Parameters, Slopes
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.lattice import Lattice
-from sirf_hmc.model.priors import Prior
+from sirf_hmc.model.priors import JointPenalty, Prior
 from sirf_hmc.model.subsets import SubsetGradients
 
 KEPT_SUBSETS, KEPT_REFERENCES = 4, 8  # chains take turns on one posterior, each with its own subsets
@@ -42,7 +42,11 @@ class Posterior:
         return vector[: self.layout.voxels]
 
     def gradient(self, vector: Tensor) -> Tensor:
-        return self.total(self.term.slopes, vector, False)[1]
+        if self.layout.blocks or isinstance(self.penalty, JointPenalty):
+            return self.total(self.term.slopes, vector, False)[1]
+        # On a small problem, Python's own work is most of a gradient.
+        gradient = self.term.gradient(vector)
+        return gradient if self.penalty is None else gradient.add_(self.penalty.gradient(vector))
 
     def evaluate(self, vector: Tensor) -> tuple[float, Tensor]:
         return self.total(self.term.slopes, vector, True)

@@ -149,6 +149,9 @@ class ProjectedTerm(DataTerm):
         energy = self.likelihood.energy(expected) if with_energy else math.nan
         return Slopes(energy, gradient, {block.name: one for block, one in zip(self.blocks, by_block, strict=True)})
 
+    def gradient(self, x: Tensor) -> Tensor:
+        return super().gradient(x) if self.blocks else self.likelihood.gradient(self.projector, x, self.background)[1]
+
     def em_numerator(self, x: Tensor) -> Tensor:
         return self.projector.adjoint(self.counts / self.projector.forward(x).add_(self.background))
 

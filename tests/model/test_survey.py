@@ -53,7 +53,8 @@ def test_activity_outside_the_map_is_kept_and_air_is_not(source, level, stray):
 def test_a_shifted_map_is_noticed_and_cuts_off_nothing(shift):
     found = looked_at(scan_of(), np.roll(MU, shift, (1, 2)))
     (caution,) = [note for note in found.notes if "do not line up" in note]
-    assert float(caution.split("about ")[1].split()[0]) == pytest.approx(8 * np.hypot(*shift), abs=9)
+    # The distance is stated as a least value: tissue that the map leaves uncorrected is dim at its edge.
+    assert 0.45 < float(caution.split("about ")[1].split()[0]) / (8 * np.hypot(*shift)) <= 1.05
     assert found.support[TRUNK].mean() > 0.99
 
 
