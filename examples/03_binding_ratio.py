@@ -22,7 +22,7 @@ SMALL = "SIRF_HMC_SMALL" in os.environ  # the tests' size, too short to converge
 # %%
 simulation = simulate(striatal(), head_geometry(pixel_size=18 if SMALL else 8, views=12 if SMALL else 32), counts=1e6)
 regions = {name: simulation.regions[name] for name in ("left striatum", "right striatum", "occipital")}
-length = {"chains": 2, "warmup": 20, "draws": 20, "steps": 4} if SMALL else {"target_ess": 200}
+length = {"chains": 2, "warmup": 50, "draws": 50} if SMALL else {"target_ess": 200}
 ensemble = sample(simulation.operator(), simulation.scan(seed=0), regions=regions, seed=0, **length)
 print(ensemble.verdict)
 
