@@ -77,8 +77,13 @@ def misalignment(body: Array, field: Array, image: Array, grid: ImageGrid) -> tu
     return (distance, float(gains.max())) if distance >= SHORTEST_SHIFT else None
 
 
-def map_cautions(attenuation: AttenuationMap, body: Array, image: Array, counts: Array, grid: ImageGrid) -> list[str]:
-    """What a first `image`, and the `counts` that each of its voxels explains, say against a map."""
+def map_cautions(
+    attenuation: AttenuationMap, body: Array, image: Array, counts: Array, grid: ImageGrid
+) -> tuple[list[str], bool]:
+    """What a first `image`, and the `counts` that each of its voxels explains, say against a map.
+
+    Also returns whether its body lines up with the activity, and so may bound the support.
+    """
     cautions = []
     by_slice = counts.sum(axis=(1, 2))
     missed = ~attenuation.field.any(axis=(1, 2)) & (by_slice > 0.05 * np.median(by_slice[by_slice > 0]))
@@ -90,11 +95,12 @@ def map_cautions(attenuation: AttenuationMap, body: Array, image: Array, counts:
     outside = ~ndimage.binary_dilation(body, iterations=2)
     if counts[outside].sum() > OUTSIDE_SHARE * counts.sum():
         check_covers(attenuation.values, body_outline(image))
+    share = float(counts[outside & attenuation.field].sum() / counts.sum())
     if (found := misalignment(body, attenuation.field, image, grid)) is not None:
         cautions.append(
             f"The activity and the attenuation map do not line up: the map's body would hold {found[1]:.0%} more of "
             f"the activity's extent if it moved by about {found[0]:.0f} mm, or more. Check the overlay; see centre=."
         )
-    elif (share := counts[outside & attenuation.field].sum() / counts.sum()) > OUTSIDE_SHARE:
+    elif share > OUTSIDE_SHARE:
         cautions.append(f"{share:.0%} of the counts come from where the attenuation map has air. Check the overlay.")
-    return cautions
+    return cautions, found is None and share <= OUTSIDE_SHARE

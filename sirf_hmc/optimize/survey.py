@@ -126,11 +126,13 @@ def survey(
     maps = [map_of(data.operator) for data in pilot.sets.values()]
     attenuation = next((one for one in maps if one is not None and one.values.any()), None)
     iterations = iterations if attenuation is None else max(iterations, OUTLINE_ITERATIONS)
-    image, cautions, findings, body = pilot.image(iterations), [], [], None
+    image, body, aligned = pilot.image(iterations), None, True
+    cautions: list[str] = []
+    findings: list[str] = []
     if attenuation is not None and source.grid is not None:
         body = mapped_body(attenuation.values)
         if rule != "mask":  # a mask may hide any part of the activity
-            cautions += map_cautions(attenuation, body, image, image * pilot.sensitivity, source.grid)
+            cautions, aligned = map_cautions(attenuation, body, image, image * pilot.sensitivity, source.grid)
     cameras = {name: data for name, data in pilot.sets.items() if name in pilot.terms and _is_camera(data)}
     if "fit" in (stray, heads) and not cameras:
         raise InputError("stray='fit' and heads='fit' are for the Poisson likelihood on a SPECT projector of ours")
@@ -160,7 +162,7 @@ def survey(
         mask = activity_support(image * pilot.sensitivity) if rule == "auto" else body_outline(image)
         if rule == "auto" and body is not None and attenuation is not None:
             inside, sources = followed(body, image, pilot.sensitivity)
-            unmapped = ~attenuation.field.any(axis=(1, 2), keepdims=True)
+            unmapped = ~attenuation.field.any(axis=(1, 2), keepdims=True) | (not aligned)
             # A source in a tank of plain water should not cost the whole tank.
             mostly_empty = (inside & mask).sum() < (inside & pilot.seen).sum() / 2
             mask = mask & (inside | sources | unmapped) | (inside & (not mostly_empty))
