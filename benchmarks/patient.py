@@ -2,6 +2,7 @@
 
     python benchmarks/patient.py FOLDER mlem            MLEM against PyTomography's, under the same model
     python benchmarks/patient.py FOLDER halves OUTPUT   two runs on random halves of the counts; repeat it to resume
+    python benchmarks/patient.py FOLDER lesions OUTPUT  a run with kidney outlines, and lesions added to the counts
 
 FOLDER holds NM/ (unzipped) and CT/.
 """
@@ -16,13 +17,24 @@ import numpy as np
 import scipy.stats
 from scipy import ndimage
 
-from sirf_hmc import Scan, Sphere, read_scan, reconstruct, region_mean, resume, sample
+from sirf_hmc import Image, Scan, Sphere, read_image, read_scan, reconstruct, region_mean, resume, sample
 from sirf_hmc.analysis.regions import as_mask, as_regions
 from sirf_hmc.io.preparation import prepared
+from sirf_hmc.simulation.scans import block_sums, fine_projection, finer
 from sirf_hmc.workflow.files import ModelFiles
 
 KIDNEYS = {"left kidney": Sphere((86, 62, -153), 55), "right kidney": Sphere((-68, 57, -153), 55)}
 ITERATIONS, CUBE = 10, 16
+CORTEX = {"left kidney": (100, 72, -155), "right kidney": (-75, 78, -155)}
+FAT_EDGE, OPENING = -35, 6.0  # HU, and mm
+# The last one gets no outline. Their uptake is about twice a kidney's.
+LESIONS = {
+    "16 mm lesion": Sphere((10, -10, -260), 8),
+    "22 mm lesion": Sphere((95, 60, -235), 11),
+    "36 mm lesion": Sphere((-85, 68, -225), 18),
+    "20 mm lesion with no outline": Sphere((60, 15, -235), 10),
+}
+UPTAKE = 20.0
 
 
 def model(folder: Path) -> ModelFiles:
@@ -100,17 +112,62 @@ def halves(files: ModelFiles, output: Path, seed: int, **settings: int) -> None:
     print("Converged:", [run.converged for run in runs])
 
 
+def kidney_outlines(folder: Path) -> dict[str, Image]:
+    """Model-labelled, and checked by no clinician: the soft tissue that fat encloses around a point in each cortex."""
+    ct = read_image(folder / "CT")
+    steps, outlines = np.array(ct.grid.spacing), {}
+    soft = ndimage.gaussian_filter(ct.data, 1.2 / steps) > FAT_EDGE
+    for name, point in CORTEX.items():
+        near = as_mask(as_regions({name: Sphere(KIDNEYS[name].centre, 75)}, soft.shape, ct.grid)[name], soft.shape)
+        box = ndimage.find_objects(near.astype(int))[0]
+        # An opening parts the kidney from its vessels and from what it touches.
+        pieces = ndimage.label(ndimage.distance_transform_edt((soft & near)[box], steps) > OPENING)[0]
+        seed = as_mask(as_regions({name: Sphere(point, 4)}, soft.shape, ct.grid)[name], soft.shape)[box]
+        mask = np.zeros(soft.shape, np.float32)
+        mask[box] = soft[box] & (ndimage.distance_transform_edt(pieces != pieces[seed].max(), steps) <= OPENING + 1)
+        outlines[name] = Image(mask, ct.grid)
+    return outlines
+
+
+def lesions(files: ModelFiles, folder: Path, output: Path, seed: int, **settings: int) -> None:
+    """A lesion's truth is what was added, plus the little that MLEM finds there without it. It adds no scatter."""
+    scan = files.read()
+    operator = files.factory(scan, files.mapped(scan))()
+    grid, native = finer(scan.geometry, 2).grid, reconstruct(operator, scan, iterations=30)
+    balls = {name: as_mask(voxels, grid.shape) for name, voxels in as_regions(LESIONS, grid.shape, grid).items()}
+    added = sum(balls.values()) * np.float32(UPTAKE / 8)
+    mu = np.kron(operator.mu, np.ones((2, 2, 2), np.float32))
+    extra = np.random.default_rng(seed).poisson(fine_projection(added, mu, scan.geometry, operator.psf, 2))
+    *drawn, bare = LESIONS
+    regions = {bare: Sphere(LESIONS[bare].centre, LESIONS[bare].radius + 12)}
+    if (output / "ensemble.h5").exists():
+        run = resume(output, draws=settings.get("draws"))
+    else:
+        outlines = kidney_outlines(folder) | {name: Image(balls[name].astype(np.float32), grid) for name in drawn}
+        counts = replace(scan, counts=scan.counts + extra)
+        run = sample(operator, counts, outlines=outlines, regions=regions, output=output, **settings)
+    print(run.verdict)
+    for name in KIDNEYS:
+        print(f"{name}: {region_mean(run, name)}", *region_mean(run, name).cautions, sep="\n  ")
+    for name in LESIONS:
+        own = UPTAKE if name in drawn else block_sums(added, 2).flat[run.regions[name]].mean()
+        true, found = own + native.flat[run.regions[name]].mean(), region_mean(run, name)
+        print(f"{name}: {found}; true {true:.3f} ({own:.3f} added), z {(found.mean - true) / found.sd:+.1f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("check", choices=["mlem", "halves"])
+    parser.add_argument("check", choices=["mlem", "halves", "lesions"])
     parser.add_argument("output", type=Path, nargs="?", default=Path("halves"))
-    parser.add_argument("--seed", type=int, default=0, help="of the split")
+    parser.add_argument("--seed", type=int, default=0, help="of the split, or of the added counts")
     for name in ("chains", "draws"):
         parser.add_argument(f"--{name}", type=int)
     args = parser.parse_args()
     if args.check == "mlem":
         mlem(model(args.folder))
+    elif args.check == "lesions":
+        lesions(model(args.folder), args.folder, args.output, args.seed, chains=args.chains, draws=args.draws)
     else:
         halves(model(args.folder), args.output, args.seed, chains=args.chains, draws=args.draws)
 

@@ -7,7 +7,7 @@
 # %%
 import os
 
-from sirf_hmc import asymmetry, binding_ratio, sample
+from sirf_hmc import Labels, asymmetry, binding_ratio, sample
 from sirf_hmc.analysis.sweeps import binding_ratio_against_reference
 from sirf_hmc.report import figures
 from sirf_hmc.simulation.phantoms import striatal
@@ -16,18 +16,19 @@ from sirf_hmc.simulation.scans import head_geometry, simulate
 SMALL = "SIRF_HMC_SMALL" in os.environ  # the tests' size, too short to converge
 
 # %% [markdown]
-# This patient has reduced uptake on the right. The striatal regions have a 12 mm margin, to hold the counts that
-# spill out of them, so the ratios are lower than those of the bare striata.
+# This patient has reduced uptake on the right. The striata are given as outlines, as drawn on an MRI, so the image may
+# jump at their edges and the ratios are those of the bare striata. The reference has no edge, and is a plain region.
 
 # %%
-simulation = simulate(striatal(), head_geometry(pixel_size=18 if SMALL else 8, views=12 if SMALL else 32), counts=1e6)
-regions = {name: simulation.regions[name] for name in ("left striatum", "right striatum", "occipital")}
+simulation = simulate(striatal(), head_geometry(pixel_size=12 if SMALL else 6, views=16 if SMALL else 32), counts=1e6)
+outlines = Labels(simulation.outlines, list(simulation.concentrations))
+regions = {"occipital": simulation.regions["occipital"]}
 length = {"chains": 2, "warmup": 50, "draws": 50} if SMALL else {"target_ess": 200}
-ensemble = sample(simulation.operator(), simulation.scan(seed=0), regions=regions, seed=0, **length)
+ensemble = sample(simulation.operator(), simulation.scan(seed=0), outlines=outlines, regions=regions, seed=0, **length)
 print(ensemble.verdict)
 
 # %%
-true = {name: simulation.truth.data[mask].mean() for name, mask in regions.items()}
+true = simulation.concentrations | {"occipital": simulation.truth.data[regions["occipital"]].mean()}
 left, right = (binding_ratio(ensemble, f"{side} striatum", "occipital") for side in ("left", "right"))
 for name, answer in (("left striatum", left), ("right striatum", right)):
     print(f"{name}: {answer}   (truth {true[name] / true['occipital'] - 1:.3f})")

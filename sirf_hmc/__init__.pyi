@@ -60,6 +60,7 @@ from .reconstructors import SGDReconstructor as SGDReconstructor
 from .reconstructors import TemperedHMCReconstructor as TemperedHMCReconstructor
 from .report import write_report as write_report
 from .workflow.additions import add_regions as add_regions
+from .workflow.anatomy_calibration import calibrate_anatomies as calibrate_anatomies
 from .workflow.calibration import calibrate as calibrate
 from .workflow.sample import resume as resume
 from .workflow.sample import sample as sample

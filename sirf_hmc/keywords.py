@@ -110,6 +110,9 @@ class SamplingOptions(TypedDict, total=False):
     epsilon: float | None
     stray: str | None
     heads: str | None
+    resolution: str | None
+    scatter_scale: str | None
+    outline_error: float | None
     preset: str | None
     boundary: str | None
     thin: int | None

@@ -51,6 +51,7 @@ def test_binding_ratio(run):
     names = run(3)
     assert names["left"].mean > names["right"].mean > 0
     assert names["difference"].lower > 0
+    assert abs(names["left"].mean - 6) < 3.5 * names["left"].sd
 
 
 def test_choosing_an_attenuation_model(run):

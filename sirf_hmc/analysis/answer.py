@@ -18,6 +18,15 @@ CONDITIONAL = (
     "Intervals are conditional on the forward model and the prior. They cover counting noise, not errors in "
     "attenuation, scatter, resolution, motion or the drawing of a region."
 )
+LAYERED = (
+    "Intervals are conditional on the forward model and the prior. They cover counting noise and what the model "
+    "allowed for, not errors in attenuation or motion; and an outline's size only as far as outline_error= says."
+)
+
+
+def conditions(ensemble: Ensemble) -> str:
+    """What the intervals cover, and what they leave out."""
+    return LAYERED if ensemble.outlines else CONDITIONAL
 
 
 def run_flag(ensemble: Ensemble) -> str:

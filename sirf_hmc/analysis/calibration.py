@@ -8,14 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.stats
 
+from sirf_hmc.analysis.answer import Answer
+from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 
+RANK_DRAWS = 19  # evenly spaced, so that they are nearly independent; a rank is then 0 to 19
 RANK_BINS = 10  # of two ranks each
 
 
 class Repeat(NamedTuple):
     converged: bool
     rows: dict[str, list[float]]  # truth, mean, sd, lower, upper, rank
+
+
+def scored(answer: Answer, true: float) -> list[float]:
+    """One of a `Repeat`'s rows."""
+    spaced = answer.values.ravel()[np.linspace(0, answer.values.size - 1, RANK_DRAWS).astype(int)]
+    row = [true, answer.mean, answer.sd, answer.lower, answer.upper, int((spaced < true).sum())]
+    if not np.isfinite(row).all():
+        raise InputError(f"{answer.name} has no finite value: is a region outside the support, or empty?")
+    return row
 
 
 def uniformity(ranks: Array) -> float:

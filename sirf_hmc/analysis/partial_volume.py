@@ -62,7 +62,7 @@ def edge_warnings(ensemble: Ensemble, regions: Regions) -> dict[str, str]:
             kind, bias = ("hot", "low") if sign > 0 else ("cold", "high")
             found[name] = (
                 f'The edge of "{name}" cuts through a {kind} area. Partial volume can make it read {bias} by more '
-                "than its interval allows: add a margin."
+                "than its interval allows: add a margin, or give it as one of the outlines=."
             )
     return found
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from sirf_hmc.analysis.added import all_regions
 from sirf_hmc.analysis.answer import Answer
+from sirf_hmc.analysis.outline_checks import contradictions
 from sirf_hmc.analysis.regions import OneRegion, as_voxels
 from sirf_hmc.ensemble.ensemble import Ensemble, Regions
 from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
@@ -26,7 +27,7 @@ STEADY_DIVISOR = 0.3  # sd over mean; beyond it a ratio's tail is too heavy for 
 
 
 def region_mean(ensemble: Ensemble, region: Which, *, weighted: bool = False, level: float = 0.95) -> Answer:
-    """The mean voxel value, in the image's units.
+    """The mean voxel value, or an outline's concentration, in the image's units.
 
     Args:
         ensemble: The run.
@@ -147,15 +148,19 @@ def evaluate(
     used = {name: _look_up(regions, name) for quantity in quantities for name in quantity.regions}
     if any(quantity.kind == "density" for quantity in quantities):
         used[""] = np.flatnonzero(ensemble.support)  # no region has an empty name
-    means = _weighted_means(ensemble, used) if weighted else ensemble.region_means(used)
+    drawn = {name: list(contradictions(ensemble, name)) for name in used if ensemble.is_outline(name, used[name])}
+    if weighted and drawn:
+        raise InputError(f'"{next(iter(drawn))}" is an outline, so it has a concentration and no weighted mean')
+    means = _weighted_means(ensemble, used) if weighted else ensemble.concentrations(used)
     outside = {name: 1 - float(ensemble.support.flat[voxels].mean()) for name, voxels in used.items()}
     answers = []
     for quantity in quantities:
         names = (*quantity.regions, "") if quantity.kind == "density" else quantity.regions
         series = [means[name] * (math.nan if outside[name] == 1 else 1) for name in names]
         with np.errstate(all="ignore"):
-            values = FORMULAS[quantity.kind].value(used[names[0]].size, *series)
-        answers.append(Answer.judged(ensemble, quantity.name, values, level, _cautions(quantity, outside, series[-1])))
+            values = FORMULAS[quantity.kind].value(ensemble.volume(names[0], used[names[0]]), *series)
+        cautions = [*_cautions(quantity, outside, series[-1]), *(line for n in names for line in drawn.get(n, ()))]
+        answers.append(Answer.judged(ensemble, quantity.name, values, level, cautions))
     return answers
 
 

@@ -76,7 +76,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _OnGrid:
+class OnGrid:
     """A mask that was given on the model's own grid."""
 
     flat: Array
@@ -162,7 +162,7 @@ def single(leaf: Leaf, shape: tuple[int, ...], grid: ImageGrid | None) -> Entry:
             raise InputError(f"one region is needed, but its file holds {len(found)}; pick one from read_regions")
         region = found[0]
     elif not isinstance(region, Sphere | Box):
-        region = Structure("", _OnGrid(np.flatnonzero(_labels(region, shape))))
+        region = Structure("", OnGrid(np.flatnonzero(_labels(region, shape))))
     return Entry(type(region).__name__.lower() if leaf.key is None else leaf.key, region, leaf.margins, 0, True)
 
 
@@ -178,7 +178,7 @@ def _structures(
         found = structures_of(labelled.image)
     else:
         labels = _labels(labelled.image, shape)
-        solids = {n: _OnGrid(np.flatnonzero(labels == n)) for n in np.unique(labels).tolist() if n}
+        solids = {n: OnGrid(np.flatnonzero(labels == n)) for n in np.unique(labels).tolist() if n}
         found = [Structure(str(n), solid, label=n, named=False) for n, solid in solids.items()]
     if not found and not may_be_empty:
         raise InputError("the region image is empty: every label is 0")
@@ -195,7 +195,7 @@ def _as_stored(structure: Structure, shape: tuple[int, ...]) -> Structure:
         raise InputError(
             f"this operator has no grid to place the regions on; give masks of {shape_text(shape)} or a grid="
         )
-    return replace(structure, solid=_OnGrid(np.flatnonzero(_labels(structure.mask_on(source), shape))))
+    return replace(structure, solid=OnGrid(np.flatnonzero(_labels(structure.mask_on(source), shape))))
 
 
 def _labels(values: object, shape: tuple[int, ...]) -> Array:

@@ -2,13 +2,23 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sirf_hmc.analysis.region_sources import Entry, Labels, Margin, OneRegion, RegionsLike, entries, leaves, single
+from sirf_hmc.analysis.region_sources import (
+    Entry,
+    Labels,
+    Margin,
+    OneRegion,
+    OnGrid,
+    RegionsLike,
+    entries,
+    leaves,
+    single,
+)
 from sirf_hmc.analysis.shapes import Box, Sphere, grown, voxels_in, with_margin
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import Array, ImageGrid
@@ -16,6 +26,7 @@ from sirf_hmc.io.regions.naming import Names, listing
 from sirf_hmc.io.regions.reading import files_read
 from sirf_hmc.io.regions.structure import Nothing, Structure
 from sirf_hmc.io.resample import check_frame
+from sirf_hmc.model.outlines import FINE, Outline, fine_grid, grid_for
 
 __all__ = [
     "Box",
@@ -44,11 +55,13 @@ class Region:
         voxels: The sorted flat indices of its mask: the voxels whose centres are inside.
         touched: The sorted flat indices of the voxels that it fills at all.
         fractions: How much of each touched voxel it fills, up to 1, found at the region's own resolution.
+        fine: For an outline, those two again on a grid `FINE` times finer.
     """
 
     voxels: Array
     touched: Array
     fractions: Array
+    fine: tuple[Array, Array] | None = None
 
 
 def resolve_regions(
@@ -60,6 +73,7 @@ def resolve_regions(
     structures: Sequence[str] = (),
     names: Names = (),
     notes: list[str] | None = None,
+    outlines: RegionsLike = None,
 ) -> dict[str, Region]:
     """Put regions on a model's grid. One that is left with no voxel draws a warning, or an error if asked for by name.
 
@@ -72,22 +86,43 @@ def resolve_regions(
         structures: The names to keep, of those from files and label images. By default, all.
         names: New names for these: one for each in order, or pairs such as "3=liver" and "ROI-1=liver".
         notes: A list that is given the notes on how the regions were read.
+        outlines: Further regions, which come first and keep their finer detail.
 
     Returns:
         The regions by name, in the order given. They may overlap.
     """
     found = {}
-    for name, (entry, voxels) in _placed(entries(regions, shape, grid, structures, names), shape, grid, frame).items():
+    drawn = sum(1 for _ in leaves(outlines, int(np.prod(shape))))
+    given = entries(regions if outlines is None else [outlines, regions], shape, grid, structures, names)
+    for name, (entry, voxels) in _placed(given, shape, grid, frame).items():
         solid = entry.region.solid if isinstance(entry.region, Structure) else entry.region
         # A margin is counted in whole voxels.
         touched, fractions = ((), ()) if any(entry.margins) else solid.fractions(grid or _NO_GRID)
         found[name] = Region(voxels, np.asarray(touched), np.asarray(fractions))
         if not len(touched):
             found[name] = Region(voxels, voxels, np.ones(voxels.size))
+        if entry.source < drawn:
+            found[name] = replace(found[name], fine=_fine(entry, grid_for(shape, grid)))
         if notes is not None and isinstance(entry.region, Structure):
             said = (*entry.region.notes, *_cut_short(name, entry.region, voxels, grid))
             notes += [note for note in said if note not in notes]
     return found
+
+
+def _fine(entry: Entry, grid: ImageGrid) -> tuple[Array, Array]:
+    if any(entry.margins):
+        raise InputError(f'the outline "{entry.name}" cannot have a margin: it marks where the activity jumps')
+    solid = entry.region.solid if isinstance(entry.region, Structure) else entry.region
+    if isinstance(solid, OnGrid):
+        cells = np.flatnonzero(np.kron(as_mask(solid.flat, grid.shape), np.ones((FINE,) * 3, bool)))
+        return cells, np.ones(cells.size)
+    return solid.fractions(fine_grid(grid))
+
+
+def as_outline(region: Region, shape: tuple[int, ...], grid: ImageGrid | None) -> Structure | Array:
+    """What gives this outline again, with its finer detail."""
+    assert region.fine is not None
+    return as_mask(region.voxels, shape) if grid is None else Outline.of("", *region.fine, shape).structure(grid)
 
 
 def region_files(regions: RegionsLike) -> list[Path]:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sirf_hmc.analysis.added import Added
-from sirf_hmc.analysis.answer import Answer, run_flag
+from sirf_hmc.analysis.answer import CONDITIONAL, Answer, conditions, run_flag
+from sirf_hmc.analysis.outline_checks import hot_spots, shift_of
 from sirf_hmc.analysis.partial_volume import edge_warnings
 from sirf_hmc.analysis.quantities import evaluate
 from sirf_hmc.ensemble.ensemble import Ensemble, Regions
@@ -16,7 +20,10 @@ from sirf_hmc.ensemble.verdict import Verdict
 
 
 class Row(NamedTuple):
-    """`voxels` and `millilitres` are given for a quantity of one region. `probability` is of passing its threshold."""
+    """`voxels` and `millilitres` are given for a quantity of one region. `probability` is of passing its threshold.
+
+    An outline's row has its `shift` along the patient's axes in mm, with sds if that was sampled.
+    """
 
     quantity: Quantity
     answer: Answer
@@ -24,22 +31,27 @@ class Row(NamedTuple):
     millilitres: float | None
     probability: float | None
     probability_error: float | None
+    shift: Sequence[float] = ()
+    shift_sd: Sequence[float] = ()
 
     def as_dict(self) -> dict[str, Any]:
         values = {"voxels": self.voxels, "millilitres": self.millilitres, "threshold": self.quantity.threshold}
         values |= {"probability_above": self.probability, "probability_mcse": self.probability_error}
         known = {key: value for key, value in values.items() if value is not None and math.isfinite(value)}
-        return {**self.answer.as_dict(), "kind": self.quantity.kind, **known}
+        moves = {key: list(mm) for key, mm in (("shift_mm", self.shift), ("shift_sd_mm", self.shift_sd)) if mm}
+        return {**self.answer.as_dict(), "kind": self.quantity.kind, **known, **moves}
 
 
 class Table(NamedTuple):
-    """`cut` names the regions whose edge cuts through a lesion."""
+    """`cut` names the regions whose edge cuts through a lesion. `hot_spots` describes those with no outline."""
 
     rows: list[Row]
     regions: Regions
     cut: list[str]
     verdict: Verdict
     flag: str
+    conditions: str = CONDITIONAL
+    hot_spots: Sequence[str] = ()
 
     def rows_as_dict(self) -> dict[str, Any]:
         means = {row.quantity.name: row.as_dict() for row in self.rows if row.quantity.kind == "mean"}
@@ -56,16 +68,23 @@ def region_table(ensemble: Ensemble, added: Added | None = None, level: float = 
     regions = ensemble.regions | added.regions
     # A saved mean is there for its threshold, and takes the place of the plain one.
     means = (Quantity("mean", (name,)) for name in regions)
-    quantities = {(q.kind, q.regions): q for q in (*means, *ensemble.quantities, *added.quantities)}
-    edges, rows = edge_warnings(ensemble, regions), []
+    totals = (Quantity("total", (name,)) for name in ensemble.outlines)
+    quantities = {(q.kind, q.regions): q for q in (*means, *totals, *ensemble.quantities, *added.quantities)}
+    edges = edge_warnings(ensemble, {name: voxels for name, voxels in regions.items() if name not in ensemble.outlines})
+    rows = []
     answers = evaluate(ensemble, list(quantities.values()), regions, level=level)
     for quantity, answer in zip(quantities.values(), answers, strict=True):
         answer = replace(answer, cautions=(*answer.cautions, *(edges[n] for n in quantity.regions if n in edges)))
-        voxels = regions[quantity.regions[0]].size if len(quantity.regions) == 1 else None
-        volume = voxels * math.prod(ensemble.grid.spacing) / 1000 if voxels and ensemble.grid else None
+        name = quantity.regions[0]
+        voxels = regions[name].size if len(quantity.regions) == 1 else None
+        size = float(np.mean(ensemble.volume(name, regions[name])))
+        volume = size * math.prod(ensemble.grid.spacing) / 1000 if voxels and ensemble.grid else None
+        moves = shift_of(ensemble, name) if quantity.kind == "mean" else ((), ())
         probability = error = None
         if quantity.threshold is not None:
             probability = answer.probability_above(quantity.threshold)
             error = answer.probability_error(quantity.threshold)
-        rows.append(Row(quantity, answer, voxels, volume, probability, error))
-    return Table(rows, regions, list(edges), ensemble.verdict, run_flag(ensemble))
+        rows.append(Row(quantity, answer, voxels, volume, probability, error, *moves))
+    return Table(
+        rows, regions, list(edges), ensemble.verdict, run_flag(ensemble), conditions(ensemble), hot_spots(ensemble)
+    )

@@ -5,18 +5,33 @@ from __future__ import annotations
 import argparse
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sirf_hmc import defaults
 from sirf_hmc.cli import options
 from sirf_hmc.cli.questions import add_quantity_options, add_region_options, quantity_keywords, region_specs
+from sirf_hmc.cli.spelling import flag
 from sirf_hmc.errors import InputError
 from sirf_hmc.simulation.phantoms import PHANTOMS
+
+if TYPE_CHECKING:
+    from sirf_hmc.analysis.calibration import Calibration
+
+ABDOMEN = "abdomen"
+FRESH: options.Options = {
+    "wrong_shift": {"type": options.number, "metavar": "MM", "help": "move the outlines by up to this"},
+    "wrong_size": {"type": options.number, "metavar": "MM", "help": "grow or shrink each outline by this"},
+    "wrong_psf": {"type": options.number, "metavar": "FRACTION", "help": "misstate the PSF's width by this"},
+    "wrong_scatter": {"type": options.number, "metavar": "FRACTION", "help": "let the windows misread by this"},
+    "plain_regions": {"action": "store_true", "default": None, "help": "give the structures as regions, not outlines"},
+}
 
 
 def add_parsers(commands: Any) -> None:
     parser = commands.add_parser("calibrate", help="test the intervals on repeated simulated scans")
-    parser.add_argument("source", metavar="SOURCE", help=f"a run's folder, an image, or one of {', '.join(PHANTOMS)}")
+    parser.add_argument(
+        "source", metavar="SOURCE", help=f"a run's folder, an image, or one of {', '.join(PHANTOMS)}, {ABDOMEN}"
+    )
     parser.add_argument("-o", "--output", required=True, metavar="DIR", help="repeat the command to resume")
     parser.add_argument("--repeats", type=int, default=defaults.REPEATS, metavar="N", help="default %(default)s")
     parser.add_argument("--like", metavar="SCAN", help="for an image: the scan whose geometry to use")
@@ -32,7 +47,8 @@ def add_parsers(commands: Any) -> None:
     )
     parser.add_argument("--ranks", action="store_true", help="draw each truth from a gamma prior, to test the sampler")
     parser.add_argument("--json", action="store_true", help="print JSON")
-    add_region_options(parser)
+    options.add_group(parser, f"{ABDOMEN}: a new anatomy for each repeat, at 4.8 mm and 60 views by default", FRESH)
+    add_region_options(parser, outlines=True)
     add_quantity_options(parser)
     options.add_model(parser)
     options.add_group(parser, "sampling", options.SETTINGS)
@@ -41,10 +57,32 @@ def add_parsers(commands: Any) -> None:
 
 
 def _calibrate(args: argparse.Namespace) -> None:
+    # A run or an image of that name keeps its meaning.
+    result = _on_abdomens(args) if args.source == ABDOMEN and not Path(ABDOMEN).exists() else _on_one_truth(args)
+    print(json.dumps(result.as_dict(), indent=2) if args.json else result)
+
+
+def _on_abdomens(args: argparse.Namespace) -> Calibration:
+    from sirf_hmc.simulation.anatomies import ModelErrors
+    from sirf_hmc.workflow.anatomy_calibration import calibrate_anatomies
+
+    if args.like or args.ranks or options.model_keywords(args) or region_specs(args) or quantity_keywords(args):
+        raise InputError(f"{ABDOMEN} brings its own forward model, regions and ratios; leave out those options")
+    keywords = {name: vars(args)[name] for name in ("counts", "voxel_size", "views") if vars(args)[name] is not None}
+    keywords |= options.given(args, options.SETTINGS) | options.resources(args)
+    errors = ModelErrors(*(vars(args)[f"wrong_{name}"] or 0.0 for name in ModelErrors._fields))
+    return calibrate_anatomies(
+        errors=errors, outlined=not args.plain_regions, repeats=args.repeats, output=args.output, **keywords
+    )
+
+
+def _on_one_truth(args: argparse.Namespace) -> Calibration:
     from sirf_hmc.workflow import truths
     from sirf_hmc.workflow.calibration import calibrate
     from sirf_hmc.workflow.questions import asked_quantities
 
+    for name in options.given(args, FRESH):
+        raise InputError(f"{flag(name)} is for the source {ABDOMEN}")
     source = Path(args.source)
     is_phantom = args.source in PHANTOMS
     is_run = not is_phantom and args.like is None and (source.is_dir() or source.suffix == ".h5")
@@ -66,5 +104,4 @@ def _calibrate(args: argparse.Namespace) -> None:
     quantities = asked_quantities((), quantity_keywords(args))
     keywords = truths.customised(known, region_specs(args), quantities, options.given(args, options.SETTINGS))
     keywords = truths.for_ranks(keywords) if args.ranks else keywords
-    result = calibrate(**keywords, repeats=args.repeats, output=args.output, **options.resources(args))
-    print(json.dumps(result.as_dict(), indent=2) if args.json else result)
+    return calibrate(**keywords, repeats=args.repeats, output=args.output, **options.resources(args))

@@ -17,7 +17,7 @@ PAIRS = {
 SINGLES = {"total": "the sum of the region's voxels", "density": "the region's mean over the support's mean"}
 
 
-def add_region_options(parser: argparse.ArgumentParser) -> None:
+def add_region_options(parser: argparse.ArgumentParser, outlines: bool = False) -> None:
     group = parser.add_argument_group(
         "regions",
         "X Y Z are patient coordinates in mm: to the left, the back and the head. The middle of an Interfile scan "
@@ -29,6 +29,9 @@ def add_region_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="RTSTRUCT, DICOM SEG, NRRD, a label image, a mask or a folder of masks; may be repeated",
     )
+    if outlines:
+        text = "organs and lesions at whose edges the activity may jump, in the same formats; may be repeated"
+        group.add_argument("--outlines", action="append", metavar="FILE", help=text)
     group.add_argument("--structures", nargs="+", action="extend", metavar="NAME", help="use only these of the regions")
     group.add_argument(
         "--names",
@@ -61,12 +64,13 @@ def add_quantity_options(parser: argparse.ArgumentParser) -> Any:
 
 def region_specs(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `sample` for the region options that were given."""
-    keywords = {name: vars(args)[name] for name in ("regions", "structures", "names")}
+    keywords: dict[str, Any] = {name: vars(args).get(name) for name in ("regions", "outlines", "structures", "names")}
     for name in ("sphere", "box"):
         keywords[name] = [[title, *(finite(flag(name), text) for text in rest)] for title, *rest in vars(args)[name]]
     keywords["margin"] = finite("--margin", args.margin)
-    if len(keywords["regions"] or ()) == 1:
-        keywords["regions"] = keywords["regions"][0]
+    for name in ("regions", "outlines"):
+        if len(keywords[name] or ()) == 1:
+            keywords[name] = keywords[name][0]
     return {name: value for name, value in keywords.items() if value}
 
 

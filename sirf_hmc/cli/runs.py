@@ -32,7 +32,7 @@ def add_parsers(commands: Any) -> None:
     )
     parser.add_argument("--keep-patient", action="store_true", help="copy a DICOM scan's patient to DICOM output")
     options.add_model(parser)
-    add_region_options(parser)
+    add_region_options(parser, outlines=True)
     add_quantity_options(parser)
     options.add_group(parser, "sampling", options.SETTINGS)
     _add_running(parser)

@@ -7,7 +7,18 @@ from functools import cache
 from sirf_hmc.keywords import SampleOptions, names_of
 
 # Options that are not in those groups of keywords.
-OTHERS = ("background", "prior", "support", "regions", "bin_mask", "trust_frame", "output", "overwrite", "iterations")
+OTHERS = (
+    "background",
+    "prior",
+    "support",
+    "regions",
+    "outlines",
+    "bin_mask",
+    "trust_frame",
+    "output",
+    "overwrite",
+    "iterations",
+)
 
 # Text in quotes is the user's own, and is matched first so that it stays as it is.
 _KEYWORD = re.compile(

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -35,6 +35,13 @@ Regions = dict[str, Array]  # each name's voxels, as sorted flat indices into th
 PROBES = 64
 
 
+class Amounts(NamedTuple):
+    """An outline's total, and its volume in voxels, each as (chain, draw)."""
+
+    total: Array
+    volume: Array
+
+
 class Ensemble:
     """The draws of a run, finished or not.
 
@@ -47,6 +54,7 @@ class Ensemble:
         draws: (chain, draw, *image shape), read as they are indexed.
         parameters: Each block that was sampled beside the image, as (chain, draw, value).
         regions: Each region's voxels, as flat indices.
+        outlines: For those that are outlines, their totals and volumes.
         quantities: What was asked of them before the run.
         support: The voxels that were sampled. The rest are 0.
     """
@@ -75,6 +83,9 @@ class Ensemble:
             self.regions: Regions = {name: h5[f"inputs/regions/{i}"][()] for i, name in enumerate(names)}
             sizes = {block["name"]: len(block["titles"]) for block in self.header["blocks"]}
             values = h5["parameters"][:, : self.draws_per_chain] if sizes else np.empty((0, 0, 0))
+            drawn = [outline["name"] for outline in self.header["layers"]["outlines"]] if self.header["layers"] else []
+            amounts = h5["outlines"][:, : self.draws_per_chain] if drawn else np.empty(0)
+        self.outlines = {name: Amounts(amounts[..., i, 0], amounts[..., i, 1]) for i, name in enumerate(drawn)}
         self.parameters = dict(
             zip(sizes, np.split(values, np.cumsum(list(sizes.values()), dtype=int), axis=2), strict=False)
         )
@@ -185,6 +196,20 @@ class Ensemble:
         values = np.concatenate([weights @ block.T for _, block in self.blocks()], axis=1)
         return dict(zip(regions, values.reshape(len(sizes), self.chains, self.draws_per_chain), strict=True))
 
+    def is_outline(self, name: str, voxels: Array) -> bool:
+        return name in self.outlines and np.array_equal(voxels, self.regions[name])
+
+    def concentrations(self, regions: Mapping[str, Array]) -> dict[str, Array]:
+        """As `region_means`, but an outline's is that of its own structure, free of what shares its voxels."""
+        plain = {name: voxels for name, voxels in regions.items() if not self.is_outline(name, voxels)}
+        means = self.region_means(plain) if plain else {}
+        with np.errstate(all="ignore"):
+            return {name: means[name] if name in plain else np.divide(*self.outlines[name]) for name in regions}
+
+    def volume(self, name: str, voxels: Array) -> Array | int:
+        """In voxels. An outline's varies from draw to draw."""
+        return self.outlines[name].volume if self.is_outline(name, voxels) else voxels.size
+
     @cached_property
     def _moments(self) -> Array:
         (shift, total, squares), count = np.zeros((3, self.voxels)), 0
@@ -239,8 +264,8 @@ class Ensemble:
     def _estimates(self) -> tuple[dict[str, Estimate], list[Estimate]]:
         regions = {name: voxels for name, voxels in self.regions.items() if self.support.flat[voxels].any()}
         regions = regions or self._patches()
-        everything = [*regions.values(), *self._probes[:, None]]
-        series = self.region_means({str(i): voxels for i, voxels in enumerate(everything)})
+        # No region's name has a line break.
+        series = self.concentrations(regions | {f"\n{i}": voxel for i, voxel in enumerate(self._probes[:, None])})
         estimates = [Estimate.of(values) for values in series.values()]
         return dict(zip(regions, estimates, strict=False)), estimates[len(regions) :]
 
@@ -263,9 +288,8 @@ class Ensemble:
         for quantity in self.quantities:
             if all(name in means for name in quantity.regions):
                 series = [means[name] for name in (*quantity.regions, *[""] * (quantity.kind == "density"))]
-                asked[quantity.name] = Estimate.of(
-                    FORMULAS[quantity.kind].value(self.regions[quantity.regions[0]].size, *series)
-                )
+                size = self.volume(quantity.regions[0], self.regions[quantity.regions[0]])
+                asked[quantity.name] = Estimate.of(FORMULAS[quantity.kind].value(size, *series))
         return self.sampled | self.watched | asked
 
     @property
@@ -327,6 +351,7 @@ class Ensemble:
             "gradients": self.gradients,
             "regions": regions,
             "parameters": {title: estimate.as_dict() for title, estimate in self.sampled.items()},
+            **({"hot_spots": self.header["layers"]["hot_spots"]} if self.header["layers"] else {}),
             "subsets": np.maximum(self.progress.get("subsets", np.ones(self.chains, int)), 1).tolist(),
             "voxels": {
                 "checked": len(voxels),

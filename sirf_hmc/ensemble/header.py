@@ -26,6 +26,33 @@ class BlockRecord(TypedDict):
     unit: str
 
 
+class OutlineRecord(TypedDict):
+    name: str
+    corner: list[int]  # the voxel at which its stored box begins
+    shift: list[float]  # mm along the patient's axes, from a first fit; empty if it has none
+    growth: float  # mm by which a first fit would move its surface outward
+    growth_sd: float
+    growth_by_width: float  # its derivative by the PSF's width over the stated one
+
+
+class HotSpotRecord(TypedDict):
+    position: list[float]  # (left, posterior, superior) in mm
+    contrast: float  # its peak over its layer's median
+    share: float  # of the image's counts
+    within: str  # an outline's name, or empty
+    touches: list[str]
+
+
+class LayersRecord(TypedDict):
+    outlines: list[OutlineRecord]
+    hot_spots: list[HotSpotRecord]
+    centres: list[list[float]]  # mm; the shift about which each outline's layer is laid out
+    moving: list[int]  # the layers whose shifts are sampled
+    doubts: list[list[float]] | None  # as `LayeredPrior` has them
+    reach: float  # mm
+    starts: dict[str, Any]  # of each block
+
+
 class Header(TypedDict):
     version: str  # of the package that began the run
     settings: dict[str, Any]
@@ -36,6 +63,7 @@ class Header(TypedDict):
     blocks: list[BlockRecord]  # what is sampled beside the image, in the order of the stored parameters
     prior_is_stored: bool
     regions: list[str]
+    layers: LayersRecord | None
     quantities: list[dict[str, Any]]  # those asked for before the run
     notes: list[str]
     reading: list[str]  # those of the notes that only say how the files were read
@@ -69,6 +97,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         "settings": settings | {"subsets": 1, "stray": "none", "heads": "none"},
         "data_sets": [] if old["operator"]["kind"] == OBJECTIVE else [lone],
         "blocks": [],
+        "layers": None,
         "prior_is_stored": not (prior.endswith("function") or "kappa" in prior),
         "quantities": [],
         "reading": [],

@@ -29,9 +29,11 @@ def layout(header: Header, draws: int, dtype: np.dtype) -> dict[str, tuple[tuple
     """The shape and type of each array that chains write to."""
     chains, replicas = header["settings"]["chains"], header["settings"]["replicas"]
     parameters = sum(len(block["titles"]) for block in header["blocks"])
+    outlines = len(header["layers"]["outlines"]) if header["layers"] else 0
     return {
         "draws": ((chains, draws, header["voxels"]), dtype.newbyteorder("<")),
         **({"parameters": ((chains, draws, parameters), "<f8")} if parameters else {}),
+        **({"outlines": ((chains, draws, outlines, 2), "<f8")} if outlines else {}),
         **{f"stats/{name}": ((chains, draws), "<f8") for name in STATS},
         "chains/completed": ((chains,), "<i8"),
         "chains/gradients": ((chains, 2), "<i8"),
@@ -73,6 +75,12 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
         voxels = array(f"inputs/regions/{number}", "iu")[()]
         if voxels.ndim != 1 or not voxels.size or voxels.min() < 0 or voxels.max() >= support.size:
             raise InputError("a region lies off its image")
+    if (layers := header["layers"]) is not None:
+        places = [spot["position"] for spot in layers["hot_spots"]]
+        named = all(outline["name"] in header["regions"] for outline in layers["outlines"])
+        placed = all(len(place) == 3 and np.isfinite(place).all() for place in places)
+        if not (named and placed and isinstance(settings.get("outline_error"), int | float)):
+            raise InputError("its outlines are not valid")
     for number in range(len(header["data_sets"])):
         counts = array(f"inputs/{group_of(number)}counts", "fiu")
         array(f"inputs/{group_of(number)}background", "fiu", counts.shape)

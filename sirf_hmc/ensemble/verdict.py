@@ -10,6 +10,7 @@ import numpy as np
 from sirf_hmc.ensemble.header import Header
 from sirf_hmc.ensemble.series import Estimate
 from sirf_hmc.geometry import Array
+from sirf_hmc.model.effects import Resolution
 
 R_HAT, ESS, AMPLE_ESS = 1.05, 100, 400
 VOXEL_R_HAT, VOXEL_SHARE = 1.1, 0.1  # among many voxels, a few pass any limit by chance
@@ -17,6 +18,8 @@ VIRIAL_SLACK, VIRIAL_ERRORS = 0.01, 4
 DIVERGENCE_SHARE = 0.005
 SWAP_RATE = 0.1
 EXCESS = 0.02
+PSF_SLACK, PSF_SDS = 0.06, 3
+VOXEL_BLUR = 0.1  # voxels²; the variance that a fitted PSF can gain from the grid alone
 LONGER = "Sample for longer: resume the run with more draws= or with target_ess=."
 EXACT = "Use boundary='smooth'."
 THAW = "A hard boundary freezes on large images: use boundary='smooth', without a preset."
@@ -166,7 +169,22 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
             f"in {header['unreachable_bins']} bins lie where the model sends nothing, and were left out. If that is "
             "many, widen the support or give a background."
         )
+    widths = {title for b in header["blocks"] if b["name"].endswith(Resolution.kind) for title in b["titles"]}
+    for title, ratio in evidence.regions.items():
+        if title in widths and abs(ratio.mean - 1) > max(_psf_slack(header), PSF_SDS * ratio.sd):
+            yield (
+                f"The counts contradict the stated PSF: the {title} is {ratio.mean:.2f} ± {ratio.sd:.2f} times as "
+                "wide. The intervals allow for up to about 20%; check the collimator and the radii."
+            )
     for name, share in evidence.outside.items():
         if share > 0:
             yield f'{np.ceil(100 * share):.0f}% of region "{name}" is outside the support, where voxels are held at 0.'
     yield from header["notes"]
+
+
+def _psf_slack(header: Header) -> float:
+    """How far the resolution may lie from 1 with a PSF that is right."""
+    effects = [effect for data in header["data_sets"] for effect in data["effects"]]
+    sigma = min((effect["sigma"] for effect in effects if effect["kind"] == Resolution.kind), default=0)
+    voxel = max(header["grid"]["spacing"]) if header["grid"] else 0
+    return max(PSF_SLACK, (1 + VOXEL_BLUR * (voxel / sigma) ** 2) ** 0.5 - 1 if sigma else 0)

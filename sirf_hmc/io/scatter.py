@@ -1,7 +1,8 @@
 """Smooth a scatter estimate from energy windows. Its noise, taken as exact, would add activity to the image.
 
 Scatter looks much like a blurred photopeak, whose counts are far less noisy. So that is its first shape, and the
-windows have only to supply a ratio to it, which varies slowly and can be smoothed widely.
+windows have only to supply a ratio to it, which varies slowly and can be smoothed widely. No bin's own photopeak
+counts enter its estimate, which would then seem to explain that bin's noise.
 """
 
 import math
@@ -54,13 +55,13 @@ def smoothed_scatter(scan: Scan, sigma: float | None = None) -> Smoothed:
 
 
 class _Blur:
-    """A Gaussian across the detector and between views at nearby angles."""
+    """A Gaussian across the detector and between views at nearby angles, where its σ may be another."""
 
-    def __init__(self, scan: Scan, sigma: float, measured: Array) -> None:
+    def __init__(self, scan: Scan, sigma: float, measured: Array, between_views: float | None = None) -> None:
         geometry, self._measured = scan.geometry, measured
         apart = np.radians((np.subtract.outer(geometry.angles, geometry.angles) + 180) % 360 - 180)
         distances = (
-            LEVER * apart,
+            LEVER * apart * sigma / (between_views or sigma),
             geometry.row_size * np.subtract.outer(np.arange(geometry.rows), np.arange(geometry.rows)),
             geometry.bin_size * np.subtract.outer(np.arange(geometry.bins), np.arange(geometry.bins)),
         )
@@ -78,6 +79,11 @@ class _Blur:
     def average(self, values: Array) -> Array:
         return self._measured * self.sum(values) / np.maximum(self.weight, 1)
 
+    def of_others(self, values: Array, cut: bool = False) -> Array:
+        """The average without each bin's own value. With `cut`, there is nothing beyond the measured bins."""
+        weight = self.weight.max() if cut else self.weight
+        return self._measured * np.maximum(self.sum(values) - values, 0) / np.maximum(weight - 1, 1e-3)
+
     def ratio(self, counts: Array, expected: Array, doubt: float = 0.0) -> Array:
         return (self.sum(counts) + doubt) / np.maximum(self.sum(expected) + doubt, 1e-20)
 
@@ -93,7 +99,7 @@ def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array, in
     weights = measured / (ndimage.gaussian_filter(peak, (0, 3, 3)) + np.float32(0.1))
     flat = measured.astype(np.float32)
     kernel = _fitted_kernel(scan, raw, peak, measured)
-    guides = [flat, *(_Blur(scan, width, measured).average(peak) + 1e-4 * flat for width in GUIDE_WIDTHS), kernel]
+    guides = [flat, *(_Blur(scan, width, measured).of_others(peak) + 1e-4 * flat for width in GUIDE_WIDTHS), kernel]
 
     def misfit(blur: _Blur, others: Array, guide: Array) -> Array:
         return weights * (raw - guide * others / np.maximum(blur.sum(guide) - guide, 1e-6)) ** 2
@@ -115,13 +121,11 @@ def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array, in
 
 def _fitted_kernel(scan: Scan, raw: Array, peak: Array, measured: Array) -> Array:
     """The sum of a constant and of blurred photopeaks, none negative, that is nearest to the windows."""
-    sizes = np.array([math.inf, scan.geometry.row_size, scan.geometry.bin_size])
-    flat, shapes = measured.astype(np.float32), []
-    # Noise in a shape would draw its amount toward zero, so neighbouring views are pooled first.
-    peak = _Blur(scan, KERNEL_WIDTHS[0], measured).average(peak)
-    for width in np.sqrt(np.square(KERNEL_WIDTHS) - KERNEL_WIDTHS[0] ** 2):
-        blurred, share = (ndimage.gaussian_filter(v, width / sizes, mode="nearest") for v in (peak, flat))
-        shapes.append((blurred / np.maximum(share, 1e-3))[measured])
+    flat = measured.astype(np.float32)
+    # Noise in a shape would draw its amount toward zero, so neighbouring views are pooled.
+    blurs = [_Blur(scan, width, measured, between_views=KERNEL_WIDTHS[0]) for width in KERNEL_WIDTHS]
+    # The activity may go on beyond the detector's edge, or stop there.
+    shapes = [blur.of_others(peak, cut)[measured] for cut in (False, True) for blur in blurs]
     design = np.column_stack([*shapes, flat[measured]]).astype(float)
     weighted = design / (shapes[2] + 0.02)[:, None]
     # The normal equations are small, whatever the scan's size.

@@ -28,7 +28,7 @@ class Block:
         start: Where chains begin: one number, or a list.
         scale: A guess at each one's posterior sd, for the first steps of warm-up.
         domain: "positive" or "real".
-        penalty: Minus the log prior density, as a torch function of the values. None is a flat prior.
+        penalty: Minus the log prior density, as a torch function of the values or a `Normal`. None is a flat prior.
         labels: A name for each value, if there are several.
         unit: The values' unit, for reports.
     """
@@ -37,7 +37,7 @@ class Block:
     start: ArrayLike
     scale: ArrayLike
     domain: Literal["positive", "real"] = "positive"
-    penalty: Callable[[Tensor], Tensor] | None = None
+    penalty: Callable[[Tensor], Tensor] | Normal | None = None
     labels: Sequence[str] = ()
     unit: str = ""
 
@@ -64,6 +64,22 @@ class Block:
         size = self.starts.size
         labels = self.labels or ([str(number + 1) for number in range(size)] if size > 1 else [])
         return [f"{self.name} ({label})" for label in labels] or [self.name]
+
+
+class Normal(NamedTuple):
+    """A penalty that knows its slope: the values, or their logarithms, are Gaussian."""
+
+    mean: Array | float
+    precision: Array | float
+    logs: bool = False
+
+    def slopes(self, values: Tensor) -> tuple[float, Tensor]:
+        x = values.cpu().numpy()
+        with np.errstate(all="ignore"):
+            change = (np.log(x) if self.logs else x) - self.mean
+            pull = np.dot(self.precision, change)
+            energy = change @ pull / 2 + (np.log(x).sum() if self.logs else 0)
+            return float(energy), torch.from_numpy((pull + 1) / x if self.logs else pull).to(values.device)
 
 
 class Slopes(NamedTuple):
@@ -97,15 +113,15 @@ class Layout:
             return torch.tensor(np.concatenate([np.empty(0), *parts]), device=like.device)
 
         self._starts, self._scales = joined([b.starts for b in blocks]), joined([b.scales for b in blocks])
-        self._real = joined([np.full(b.starts.size, b.domain == "real") for b in blocks]) > 0
+        self.real = joined([np.full(b.starts.size, b.domain == "real") for b in blocks]) > 0
         # In the sampler's coordinates:
-        self.start = torch.where(self._real, 1, self._starts).to(like.dtype)
-        self.scale = torch.where(self._real, 1 / SPAN, self._scales).to(like.dtype)
+        self.start = torch.where(self.real, 1, self._starts).to(like.dtype)
+        self.scale = torch.where(self.real, 1 / SPAN, self._scales).to(like.dtype)
 
     def values(self, vector: Tensor) -> Tensor:
         """The blocks' values, end to end and in float64."""
         own = vector[self.voxels :].double()
-        return torch.where(self._real, self._starts + SPAN * self._scales * own.log(), own)
+        return torch.where(self.real, self._starts + SPAN * self._scales * own.log(), own)
 
     def parameters(self, vector: Tensor) -> dict[str, Tensor]:
         return dict(zip((block.name for block in self.blocks), self.values(vector).split(self._sizes), strict=True))
@@ -117,10 +133,14 @@ class Layout:
             values = parameters[block.name]
             used = (term.parameters[block.name] for term in terms if block.name in term.parameters)
             parts.append(sum(used, torch.zeros_like(values)))
-            if block.penalty is not None:
+            if isinstance(block.penalty, Normal):
+                cost, slope = block.penalty.slopes(values)
+            elif block.penalty is not None:
                 cost, (slope,) = differentiated(block.penalty, values)
-                energy += cost
-                parts[-1] += slope
+            else:
+                continue
+            energy += cost
+            parts[-1] += slope
         own, slopes = vector[self.voxels :].double(), torch.cat(parts)
-        energy += float(own[self._real].log().sum())
-        return energy, torch.where(self._real, (SPAN * self._scales * slopes + 1) / own, slopes).to(vector.dtype)
+        energy += float(own[self.real].log().sum())
+        return energy, torch.where(self.real, (SPAN * self._scales * slopes + 1) / own, slopes).to(vector.dtype)

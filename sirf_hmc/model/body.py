@@ -10,6 +10,8 @@ from sirf_hmc.io.attenuation import AttenuationMap, check_covers
 from sirf_hmc.model.support import body_outline, filled
 
 TISSUE = 0.35  # of soft tissue's attenuation; lungs fall below it, and come back as holes
+FAT = 0.9  # of the same
+LEAST_TISSUE = 0.02  # in air, since the map may be a little out of place
 OUTSIDE_LEVEL = 0.25  # of the body's usual concentration
 OUTSIDE_COUNTS = 30.0  # the fewest that make a source
 LONGEST_SHIFT, SHORTEST_SHIFT = 100.0, 7.0  # mm
@@ -25,6 +27,15 @@ def mapped_body(mu: Array) -> Array:
     dense = mu > TISSUE * tissue
     thick = ndimage.binary_opening(dense, np.ones((1, 3, 3), bool))
     return filled(ndimage.binary_dilation(thick, _IN_PLANE) & dense if thick.any() else dense)
+
+
+def tissue_shares(attenuation: AttenuationMap, body: Array, sources: Array) -> Array:
+    """How much of each voxel is tissue, so that a smooth prior stops at the skin; 1 where the map cannot say."""
+    soft = float(np.median(attenuation.values[body]))
+    shares = np.clip(attenuation.values / (FAT * soft), LEAST_TISSUE, 1)
+    deep = ndimage.binary_erosion(body, _IN_PLANE)
+    unknown = ndimage.binary_dilation(~attenuation.field, _IN_PLANE) | sources
+    return np.where(deep | unknown, 1, shares)
 
 
 def _usual(smooth: Array, body: Array) -> float:

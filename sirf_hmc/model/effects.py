@@ -9,17 +9,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.blocks import Block
-from sirf_hmc.operators.base import Operator
+from sirf_hmc.model.blocks import Block, Normal
+from sirf_hmc.operators.base import Operator, scan_of
 from sirf_hmc.registry import class_of, own_kind
 
 # (Px, r, the block's values) to the new (Px, r), in torch operations so that it can be differentiated.
 Action = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 HEAD_SPREAD = 0.1  # the prior sd of a head's log sensitivity, against the first head's
+SCATTER_SPREAD, RESOLUTION_SPREAD = 0.2, 0.15  # those of the log of the scatter's scale, and of the PSF's width
+DIRECTIONS = ("axial", "transaxial")
+LEAST_KEPT = 0.1
 
 
 @dataclass(frozen=True)
@@ -78,9 +82,7 @@ class HeadSensitivities(Effect):
     error: float
 
     def block(self) -> Block:
-        def penalty(ratios: Tensor) -> Tensor:
-            return (ratios.log() + (ratios.log() / HEAD_SPREAD) ** 2 / 2).sum()
-
+        penalty = _log_normal(HEAD_SPREAD)
         labels = [f"head {number + 2} over head 1" for number in range(len(self.ratios))]
         return Block(self.kind, self.ratios, self.error, penalty=penalty, labels=labels)
 
@@ -96,6 +98,119 @@ class HeadSensitivities(Effect):
             return primary * ((gains / gains.mean()) @ members), background
 
         return action
+
+
+@dataclass(frozen=True)
+class ScatterScale(Effect):
+    """A factor on the background, since energy windows give the scatter's shape better than its amount.
+
+    Args:
+        error: A guess at the posterior sd of its logarithm.
+    """
+
+    kind = "scatter scale"
+    error: float
+
+    def block(self) -> Block:
+        return Block(self.kind, 1.0, self.error, penalty=_log_normal(SCATTER_SPREAD), unit="× the estimate")
+
+    def on(self, bins: Array, operator: Operator) -> Action:
+        return lambda primary, background, factor: (primary, background * factor)
+
+
+@dataclass(frozen=True)
+class Resolution(Effect):
+    """The PSF's width over the stated one, at the axis of rotation, along rows and along bins.
+
+    The projection is blurred or sharpened by its own second differences. Along bins a voxel's box blurs it twice,
+    as it averages the activity and as it is projected, which a camera does not; that much is taken off.
+
+    Args:
+        sigma: The stated PSF's σ at the axis, in mm.
+        error: A guess at each ratio's posterior sd.
+    """
+
+    kind = "resolution"
+    sigma: float
+    error: float
+
+    def block(self) -> Block:
+        penalty = _log_normal(RESOLUTION_SPREAD)
+        return Block(self.kind, (1.0, 1.0), self.error, penalty=penalty, labels=DIRECTIONS, unit="× the stated width")
+
+    def on(self, bins: Array, operator: Operator) -> Action:
+        geometry = scan_of(operator)
+        if geometry is None or operator.grid is None:
+            raise InputError("the resolution can be sampled only for a SPECT model whose geometry is known")
+        pixels = operator.tensor([geometry.row_size, geometry.bin_size])
+        boxes = operator.tensor([0, operator.grid.spacing[1] ** 2 / 6])
+        index = np.full(operator.data_shape, -1)
+        index.flat[bins] = own = np.arange(bins.size)
+        index = np.pad(index, 1, constant_values=-1)
+        places = np.array(np.unravel_index(bins, operator.data_shape)) + 1
+        tables = []
+        for step in np.eye(3, dtype=int)[1:, :, None]:
+            sides = np.array([index[tuple(places + step)], index[tuple(places - step)]])
+            tables.append(np.where(sides < 0, own, sides).astype(np.uint32))
+
+        def action(primary: Tensor, background: Tensor, ratios: Tensor) -> tuple[Tensor, Tensor]:
+            amounts = ((ratios**2 - 1) * self.sigma**2 - boxes) / (2 * pixels**2)
+            return _Blur.apply(primary, amounts, *tables), background
+
+        return action
+
+
+class _Blur(torch.autograd.Function):
+    """p + Σ θ ∂²p, held above `LEAST_KEPT` · p: sharpening would take the far tails below zero."""
+
+    @staticmethod
+    def forward(ctx: Any, primary: Tensor, amounts: Tensor, rows: Array, bins: Array) -> Tensor:
+        ctx.inputs = primary.detach().numpy(), amounts.detach().numpy(), rows, bins
+        return torch.from_numpy(_blurred(*ctx.inputs))
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        by_primary, by_amounts = _blurred_back(*ctx.inputs, slope.contiguous().numpy())
+        return torch.from_numpy(by_primary), torch.from_numpy(by_amounts), None, None
+
+
+@njit(cache=True, nogil=True, fastmath=True, inline="always")
+def _curvature(p: Array, sides: Array, i: int) -> float:
+    """0 in a bin that lacks a neighbour: the projection does not level off at the detector's edge."""
+    return 0.0 if sides[0, i] == i or sides[1, i] == i else p[sides[0, i]] + p[sides[1, i]] - p[i] - p[i]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _blurred(p: Array, amounts: Array, rows: Array, bins: Array) -> Array:
+    out = np.empty_like(p)
+    for i in range(p.size):
+        out[i] = max(
+            p[i] + amounts[0] * _curvature(p, rows, i) + amounts[1] * _curvature(p, bins, i), LEAST_KEPT * p[i]
+        )
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _blurred_back(p: Array, amounts: Array, rows: Array, bins: Array, slope: Array) -> tuple[Array, Array]:
+    out, down, over, first, second = np.empty_like(p), np.zeros_like(p), np.zeros_like(p), 0.0, 0.0
+    for i in range(p.size):
+        along, across = _curvature(p, rows, i), _curvature(p, bins, i)
+        if p[i] + amounts[0] * along + amounts[1] * across < LEAST_KEPT * p[i]:
+            out[i] = LEAST_KEPT * slope[i]
+            continue
+        out[i] = slope[i]
+        down[i] = 0 if rows[0, i] == i or rows[1, i] == i else amounts[0] * slope[i]
+        over[i] = 0 if bins[0, i] == i or bins[1, i] == i else amounts[1] * slope[i]
+        first += slope[i] * along
+        second += slope[i] * across
+    for i in range(p.size):
+        out[i] += down[rows[0, i]] + down[rows[1, i]] - down[i] - down[i]
+        out[i] += over[bins[0, i]] + over[bins[1, i]] - over[i] - over[i]
+    return out, np.array([first, second]).astype(p.dtype)
+
+
+def _log_normal(spread: float) -> Normal:
+    return Normal(0.0, spread**-2, logs=True)
 
 
 def store_effect(effect: Effect) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.lattice import Lattice
 from sirf_hmc.model.priors import JointPenalty, Prior
 from sirf_hmc.model.subsets import SubsetGradients
+from sirf_hmc.model.terms import DataTerm
 
 KEPT_SUBSETS, KEPT_REFERENCES = 4, 8  # chains take turns on one posterior, each with its own subsets
 
@@ -23,8 +25,16 @@ KEPT_SUBSETS, KEPT_REFERENCES = 4, 8  # chains take turns on one posterior, each
 class Posterior:
     """The density is proportional to exp(-U) on a vector ≥ 0: the support's voxels in C order, then the blocks."""
 
-    def __init__(self, source: Observations, prior: Prior, support: Array, threads: int | None = None) -> None:
-        self.term = self.fit = source.term(support, threads)  # `fit` is its released name
+    def __init__(
+        self,
+        source: Observations,
+        prior: Prior,
+        support: Array,
+        threads: int | None = None,
+        term: DataTerm | None = None,
+    ) -> None:
+        """`term` is the source's on this support, if that is already laid out."""
+        self.term = self.fit = term or source.term(support, threads)  # `fit` is its released name
         sensitivity = self.term.sensitivity
         if not (sensitivity > 0).all():
             raise InputError("the support holds voxels that no bin sees")
@@ -53,7 +63,29 @@ class Posterior:
 
     def parts(self, vector: Tensor) -> tuple[Tensor, Parameters]:
         """A draw's image, and its other blocks by name."""
-        return self.image(vector), self.layout.parameters(vector) if self.layout.blocks else {}
+        return self.image(vector), self._parameters(vector)
+
+    def _parameters(self, vector: Tensor) -> Parameters:
+        return self.layout.parameters(vector) if self.layout.blocks else {}
+
+    def amounts(self, vector: Tensor, rng: np.random.Generator | None = None) -> Array:
+        """A row for each outline: its total, and its volume in voxels. With `rng`, its size is drawn too."""
+        return np.empty((0, 2))
+
+    def virial(self, vector: Tensor, gradient: Tensor) -> float:
+        """Its mean over the draws is 1 at equilibrium."""
+        return float(self.image(vector * gradient).mean(dtype=torch.float64))
+
+    def inside(self, start: Array) -> Tensor:
+        """A point near the optimiser's image, clear of the boundary."""
+        return torch.cat([self.lattice.tensor(start) + self.image(self.quantum), self.layout.start])
+
+    def scattered(self, start: Array, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Where a chain begins, less its blocks; and the first scales of the vector's last coordinates.
+
+        The optimum lies on the boundary, far from where the draws live. Noise also sets the chains apart.
+        """
+        return self.image(self.inside(start)) * self.lattice.tensor(rng.gamma(2, 0.5, len(start))), self.layout.scale
 
     def total(self, data: Callable[..., Slopes], vector: Tensor, with_energy: bool) -> tuple[float, Tensor]:
         """U and its gradient, with `data` for the data term. The gradient that it gives is overwritten."""

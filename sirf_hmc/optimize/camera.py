@@ -9,7 +9,8 @@ import numpy as np
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.data_sets import DataSet
-from sirf_hmc.model.effects import HeadSensitivities, StrayCounts
+from sirf_hmc.model.effects import HeadSensitivities, Resolution, ScatterScale, StrayCounts
+from sirf_hmc.operators.spect.inputs import SPECTModel
 
 AIR = 1e-3  # of the mean projection of the body
 FEWEST_AIR = 0.02  # of the measured bins
@@ -38,6 +39,21 @@ def stray_counts(data: DataSet, shadow: Array, forced: bool) -> StrayCounts | No
     if level > max(STRAY_SDS * error, least):
         return StrayCounts(level, error)
     return StrayCounts(max(level, error), error) if forced else None
+
+
+def resolution(data: DataSet) -> Resolution | None:
+    """None if the model states no PSF."""
+    operator = data.operator
+    if not isinstance(operator, SPECTModel) or operator.psf is None:
+        return None
+    sigma = operator.psf[0] + operator.psf[1] * float(np.mean(operator.geometry.radii))
+    return Resolution(sigma, min(10 / math.sqrt(data.measured_counts.sum()), 0.05))
+
+
+def scatter_scale(data: DataSet) -> ScatterScale | None:
+    """None if there is no background."""
+    total = float(data.background[_measured(data)].sum())
+    return ScatterScale(min(total**-0.5, 0.05)) if total else None
 
 
 def head_sensitivities(data: DataSet, primary: Array, forced: bool) -> HeadSensitivities | None:

@@ -14,20 +14,24 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan
 from sirf_hmc.io import labels_on
 from sirf_hmc.io.resample import check_frame
-from sirf_hmc.model.body import followed, map_cautions, mapped_body
+from sirf_hmc.model.body import followed, map_cautions, mapped_body, tissue_shares
 from sirf_hmc.model.data_sets import DataSet, Observations
-from sirf_hmc.model.effects import Effect, StrayCounts
+from sirf_hmc.model.effects import Effect, Resolution, StrayCounts
 from sirf_hmc.model.support import activity_support, body_outline
 from sirf_hmc.model.terms import DataTerm, ProjectedTerm, SummedTerm
 from sirf_hmc.operators.base import map_of, scan_of
 from sirf_hmc.operators.spect.projector import SPECTProjector
-from sirf_hmc.optimize.camera import head_sensitivities, stray_counts
+from sirf_hmc.optimize.camera import head_sensitivities, resolution, scatter_scale, stray_counts
 from sirf_hmc.optimize.solvers import fixed_mlem
 
 ITERATIONS, OUTLINE_ITERATIONS = 30, 10
 MEASURED_SHARE = 0.05  # a voxel that sends less than this to measured bins lies beyond the detector's edge
 AIR_MARGIN = 2  # voxels
 RIM = 0.85  # of the field's radius
+HELD_RESOLUTION = (
+    "The resolution is held as the model states it, since it can be sampled only on our SPECT models with a PSF. "
+    "If the model is too sharp, hot outlines read low by far more than their intervals."
+)
 
 
 class Survey(NamedTuple):
@@ -39,6 +43,7 @@ class Survey(NamedTuple):
         notes: What the run should say. Those not among the `findings` are cautions.
         findings: Plain facts about the support and the camera.
         effects: What each data set needs beside the image.
+        tissue: How much of each voxel is tissue; None without a map that lines up.
     """
 
     support: Array
@@ -46,6 +51,7 @@ class Survey(NamedTuple):
     notes: tuple[str, ...]
     findings: tuple[str, ...] = ()
     effects: Mapping[str, tuple[Effect, ...]] = {}
+    tissue: Array | None = None
 
 
 class _Pilot:
@@ -108,6 +114,9 @@ def survey(
     frame: str = "",
     stray: str = "none",
     heads: str = "none",
+    blur: str = "none",
+    scatter: str = "none",
+    layered: bool = False,
 ) -> Survey:
     """Take a first look at the counts.
 
@@ -120,7 +129,11 @@ def survey(
         frame: The frame of reference that a mask must be in.
         stray: "auto" looks for stray counts in SPECT scans, "fit" allows for them anyway, and "none" does not.
         heads: The same, for heads of unequal sensitivity.
+        blur: "auto" samples a layered image's resolution where it can, "fit" insists, and "none" holds it.
+        scatter: The same, for the background's scale.
+        layered: Whether the image will have layers. Without them it can mimic any blur, and the counts say little.
     """
+    blur, scatter = ("none" if asked == "auto" and not layered else asked for asked in (blur, scatter))
     rule = support if isinstance(support, str) else "mask"
     pilot = _Pilot(source, _first_mask(source, support, frame), threads)
     maps = [map_of(data.operator) for data in pilot.sets.values()]
@@ -155,6 +168,19 @@ def survey(
                 if len(set(data.heads)) < 2:
                     findings.append("the two halves of the views are taken as two heads, though the scan names one")
 
+    for keyword, asked, needs, make in (
+        ("scatter_scale", scatter, "a background", scatter_scale),
+        ("resolution", blur, "a PSF", resolution),
+    ):
+        made = {name: effect for name, data in cameras.items() if asked != "none" and (effect := make(data))}
+        if asked == "fit" and not made:
+            raise InputError(f"{keyword}='fit' needs {needs}, with the Poisson likelihood on a SPECT projector of ours")
+        # They act first: the scale must not reach the stray counts.
+        effects |= {name: (effect, *effects[name]) for name, effect in made.items()}
+    sampled = [*effects.values(), *(data.effects for data in pilot.sets.values())]
+    if blur == "auto" and not any(isinstance(effect, Resolution) for own in sampled for effect in own):
+        cautions.append(HELD_RESOLUTION)
+
     mask = pilot.mask
     if rule == "mask" and (unseen := np.count_nonzero(mask & ~pilot.seen)):
         cautions.append(f"{unseen} voxels of the support are seen by no bin and are held at zero.")
@@ -172,8 +198,10 @@ def survey(
                     f"the support also holds activity outside the map's body, with {share:.1%} of the counts"
                 )
         mask = mask if keep is None else mask | keep
-    mask = mask & pilot.seen
-    return Survey(mask, np.where(mask, image, 0), (*cautions, *findings), tuple(findings), effects)
+    mask, tissue = mask & pilot.seen, None
+    if layered and aligned and body is not None and attenuation is not None:
+        tissue = tissue_shares(attenuation, body, followed(body, image, pilot.sensitivity)[1])
+    return Survey(mask, np.where(mask, image, 0), (*cautions, *findings), tuple(findings), effects, tissue)
 
 
 def _surely_not_air(body: Array | None, image: Array, pilot: _Pilot) -> Array:

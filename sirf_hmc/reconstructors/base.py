@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -78,11 +79,15 @@ class Reconstructor(ABC):
         self.problem.prepared = None
         self._checked_source()
 
+    def _prior_images(self) -> Mapping[str, Any]:
+        return as_prior(self.options.get("prior", "flat")).images
+
     def _checked_source(self) -> DataSet | ObjectiveSource:
         grid = grid_of(self._template)
         check_images(self.options.get("support"), grid, "the support")
         check_images(self.options.get("regions"), grid, "the label image")
-        for name, image in as_prior(self.options.get("prior", "flat")).images.items():
+        check_images(self.options.get("outlines"), grid, "the outlines")
+        for name, image in self._prior_images().items():
             check_images(image, grid, name)
         return self._source()
 

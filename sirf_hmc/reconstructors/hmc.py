@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Unpack
@@ -16,9 +16,10 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.keywords import File, RunningOptions, RunOptions, SamplingOptions, only, part
 from sirf_hmc.model.data_sets import DataSet, Precision
 from sirf_hmc.model.objective import ObjectiveSource
-from sirf_hmc.model.priors import PriorLike, as_prior
+from sirf_hmc.model.priors import PriorLike
 from sirf_hmc.operators.sirf.data import image_like
 from sirf_hmc.reconstructors.base import Reconstructor
+from sirf_hmc.workflow.outlining import is_layered
 from sirf_hmc.workflow.sample import resume, sample
 from sirf_hmc.workflow.settings import Settings
 
@@ -35,6 +36,7 @@ class ReconstructorOptions(RunOptions, total=False):
     prior: PriorLike | None
     support: File | Values | None
     regions: RegionsLike | None
+    outlines: RegionsLike | None
     quantities: Sequence[Quantity] | None
     weights: Values | None
     precision: Precision | None
@@ -66,11 +68,15 @@ class HMCReconstructor(Reconstructor):
         super().__init__(self.defaults | {name: value for name, value in options.items() if value is not None})
         only(options, ReconstructorOptions)
         self._settings = Settings.resolve(**part(self.options, SamplingOptions))
-        as_prior(self.options.get("prior", "flat"))
+        self._prior_images()
         self._ensemble: Ensemble | None = None
         self._sampled_template: Any = None
         self._resuming: dict[str, Any] | None = None
         self._unrevealed: ObjectiveSource | None = None
+
+    def _prior_images(self) -> Mapping[str, Any]:
+        layered = is_layered(self.options.get("outlines"), self.options.get("prior"), self._settings)
+        return {} if layered else super()._prior_images()
 
     def _source(self) -> DataSet | ObjectiveSource:
         given = {name: self.options.get(name) for name in _DATA_OPTIONS}

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from sirf_hmc.analysis.added import Added
-from sirf_hmc.analysis.answer import CONDITIONAL
 from sirf_hmc.analysis.checks import model_checks
 from sirf_hmc.analysis.fit import fit_statement
 from sirf_hmc.analysis.quantities import correlations
@@ -99,7 +98,7 @@ def _page(ensemble: Ensemble, table: Table, trouble: str) -> bytes:
         boxes=boxes,
         files=sections.files_section(account.notes),
         parameters=sections.parameters_section(account.parameters, table.flag),
-        conditional=CONDITIONAL,
+        conditional=table.conditions,
         colours={name: COLOURS[number % len(COLOURS)] for number, name in enumerate(table.regions)},
         csv=address("text/csv", csv_bytes(table)),
         summary=ensemble.summary(),

@@ -9,6 +9,7 @@ from sirf_hmc.analysis.comparison import Comparison
 from sirf_hmc.analysis.table import Row, Table
 from sirf_hmc.analysis.variance import CANNOT_RANK
 from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.model.layered import SHIFT
 
 
 def rounded(value: float, error: float) -> str:
@@ -45,6 +46,8 @@ def cells(row: Row) -> dict[str, str]:
         "R-hat": rounded(answer.r_hat, 0.01),
         "Voxels": "" if row.voxels is None else str(row.voxels),
         "mL": "" if row.millilitres is None else rounded(row.millilitres, row.millilitres / 10),
+        "Shift, mm": " ".join(f"{round(mm, 1) + 0.0:+.1f}" for mm in row.shift)
+        + (f" ± {max(row.shift_sd):.1f}" if row.shift_sd else ""),
     }
 
 
@@ -69,13 +72,16 @@ def table_text(table: Table, with_verdict: bool = True) -> str:
         marks = [f"[{notes.index(caution) + 1}]" for caution in row.answer.cautions]
         lines.append([row.answer.name, *values, " ".join([row.answer.flag, *marks]).strip()])
     footnotes = (f"[{number}] {note}" for number, note in enumerate(notes, 1))
-    return "\n".join([*verdict, _aligned(lines), "", *footnotes, CONDITIONAL])
+    spots = ["Hot spots with no outline:"] * bool(table.hot_spots) + [f"  - {line}" for line in table.hot_spots]
+    return "\n".join([*verdict, _aligned(lines), "", *footnotes, *spots, table.conditions])
 
 
 def parameters_text(ensemble: Ensemble) -> str:
     """What was sampled beside the image; empty if nothing was."""
     units = {title: block["unit"] for block in ensemble.header["blocks"] for title in block["titles"]}
-    lines = [f"  {name}: {estimate} {units[name]}".rstrip() for name, estimate in ensemble.sampled.items()]
+    # The table has the outlines' shifts.
+    shown = {name: estimate for name, estimate in ensemble.sampled.items() if not name.startswith(SHIFT)}
+    lines = [f"  {name}: {estimate} {units[name]}".rstrip() for name, estimate in shown.items()]
     return "\n".join(["The model allowed for:", *lines]) if lines else ""
 
 

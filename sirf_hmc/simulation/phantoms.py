@@ -58,6 +58,7 @@ class Phantom:
     regions: dict[str, Ellipsoid] = field(default_factory=dict)
     ratios: tuple[tuple[str, str], ...] = ()
     binding_ratios: tuple[tuple[str, str], ...] = ()
+    outlines: dict[str, Ellipsoid] = field(default_factory=dict)
 
 
 def striatal() -> Phantom:
@@ -78,6 +79,7 @@ def striatal() -> Phantom:
         regions,
         ratios=(("left striatum", "right striatum"),),
         binding_ratios=(("left striatum", "occipital"), ("right striatum", "occipital")),
+        outlines={"left striatum": left, "right striatum": right},
     )
 
 

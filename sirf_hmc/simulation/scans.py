@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,10 @@ LEHR_PSF = (1.466, 0.0163)  # a low-energy, high-resolution collimator
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Expected counts, with the true activity and attenuation averaged onto the scan's grid."""
+    """Expected counts, with the true activity and attenuation averaged onto the scan's grid.
+
+    `concentrations` are the true ones in the phantom's outlines, which were drawn on a grid `refine` times finer.
+    """
 
     phantom: Phantom
     geometry: ScanGeometry
@@ -24,6 +27,14 @@ class Simulation:
     expected: Array
     truth: Image
     mu: Image
+    concentrations: dict[str, float] = field(default_factory=dict)
+    refine: int = 1
+
+    @property
+    def outlines(self) -> Image:
+        """A label image, numbered from 1 in the phantom's order."""
+        grid, shapes = finer(self.geometry, self.refine).grid, self.phantom.outlines.values()
+        return Image(paint(((shape, label) for label, shape in enumerate(shapes, 1)), grid), grid)
 
     @property
     def regions(self) -> dict[str, Array]:
@@ -45,25 +56,40 @@ def simulate(
     refine: int = 2,
 ) -> Simulation:
     """Project `phantom` on a grid `refine` times finer, scaled to `counts` expected counts. No scatter."""
-    fine = replace(
+    grid = finer(geometry, refine).grid
+    activity, mu = paint(phantom.activity, grid), paint(phantom.mu, grid)
+    expected = fine_projection(activity, mu, geometry, psf, refine)
+    gain = counts / expected.sum()
+    truth = Image(block_sums(activity, refine) * gain, geometry.grid)
+    coarse_mu = Image(block_sums(mu, refine) / refine**3, geometry.grid)
+    inside = {name: activity[shape.on(grid)] for name, shape in phantom.outlines.items()}
+    concentrations = {name: float(values.mean() * gain * refine**3) for name, values in inside.items() if values.size}
+    return Simulation(phantom, geometry, psf, expected * gain, truth, coarse_mu, concentrations, refine)
+
+
+def finer(geometry: ScanGeometry, refine: int) -> ScanGeometry:
+    return replace(
         geometry,
         rows=geometry.rows * refine,
         bins=geometry.bins * refine,
         row_size=geometry.row_size / refine,
         bin_size=geometry.bin_size / refine,
     )
-    activity, mu = paint(phantom.activity, fine.grid), paint(phantom.mu, fine.grid)
+
+
+def fine_projection(
+    activity: Array, mu: Array, geometry: ScanGeometry, psf: tuple[float, float] | None, refine: int
+) -> Array:
+    """The counts in `geometry`'s bins, from images on a grid `refine` times finer than its own."""
+    fine = finer(geometry, refine)
     # A few views at a time keep the fine grid's attenuation tables small.
     groups = np.array_split(np.arange(len(fine.angles)), max(activity.size * len(fine.angles) // 400_000_000, 1))
     parts = [SPECTProjector(fine.take(views), mu, psf, support=activity).forward(activity) for views in groups]
-    expected = Scan(np.concatenate(parts).astype(float), fine).binned(refine).counts
-    gain = counts / expected.sum()
+    return Scan(np.concatenate(parts).astype(float), fine).binned(refine).counts
 
-    def summed(image: Array) -> Array:
-        return image.reshape([size for n in geometry.grid.shape for size in (n, refine)]).sum(axis=(1, 3, 5))
 
-    truth, coarse_mu = Image(summed(activity) * gain, geometry.grid), Image(summed(mu) / refine**3, geometry.grid)
-    return Simulation(phantom, geometry, psf, expected * gain, truth, coarse_mu)
+def block_sums(image: Array, refine: int) -> Array:
+    return image.reshape([size for n in image.shape for size in (n // refine, refine)]).sum(axis=(1, 3, 5))
 
 
 def head_geometry(pixel_size: float, views: int) -> ScanGeometry:

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Protocol, Unpack
 
 import numpy as np
 
 from sirf_hmc import defaults
-from sirf_hmc.analysis.calibration import Calibration, Repeat
+from sirf_hmc.analysis.calibration import Calibration, Repeat, scored
 from sirf_hmc.analysis.quantities import evaluate
-from sirf_hmc.analysis.regions import RegionsLike, as_mask
+from sirf_hmc.analysis.regions import Region, RegionsLike, as_mask, as_outline
 from sirf_hmc.arrays import Values, non_negative, to_numpy
 from sirf_hmc.ensemble.ensemble import Regions
 from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
@@ -25,18 +25,25 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.keywords import CalibrationOptions, DaskClient, SamplingOptions, only, part
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.effects import Effect
+from sirf_hmc.model.layered import LayeredPrior
 from sirf_hmc.model.priors import GammaPrior, PriorLike, as_prior
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.validation import whole_number
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, unpack
 from sirf_hmc.workflow.folder import STATE_VERSION, RunFolder, read_json, write_json
+from sirf_hmc.workflow.outlining import is_layered
 from sirf_hmc.workflow.problem import is_factory
 from sirf_hmc.workflow.progress import Bar
 from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked_quantities
 from sirf_hmc.workflow.sample import sample
 from sirf_hmc.workflow.settings import Settings
 
-RANK_DRAWS = 19  # evenly spaced, so that they are nearly independent; a rank is then 0 to 19
+
+class Experiment(Protocol):
+    @property
+    def settings(self) -> Settings: ...
+
+    def repeat(self, number: int) -> Repeat: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +62,8 @@ class _Experiment:
     weights: Array | None = None
     bin_mask: Array | None = None
     effects: tuple[Effect, ...] = ()
+    outlines: Mapping[str, Region] = field(default_factory=dict)
+    concentrations: Mapping[str, float] = field(default_factory=dict)
 
     def repeat(self, number: int) -> Repeat:
         rng = np.random.default_rng([self.settings.seed, number])
@@ -66,6 +75,7 @@ class _Experiment:
             expected = _expected(operator, truth, self.background)
         settings: dict[str, Any] = asdict(self.settings) | {"prior": self.prior, "seed": int(rng.integers(2**32))}
         masks = {name: as_mask(voxels, truth.shape) for name, voxels in self.regions.items()}
+        drawn = {name: as_outline(own, truth.shape, operator.grid) for name, own in self.outlines.items()}
         likelihood = self.settings.likelihood, self.settings.epsilon, self.weights
         ensemble = sample(
             DataSet(
@@ -77,7 +87,8 @@ class _Experiment:
                 effects=self.effects,
             ),
             support=self.support,
-            regions=masks,
+            regions={name: mask for name, mask in masks.items() if name not in drawn},
+            outlines=drawn or None,
             workers=1,
             progress=False,
             warn=False,
@@ -85,20 +96,26 @@ class _Experiment:
         )
         rows = {}
         for quantity, answer in zip(self.quantities, evaluate(ensemble, self.quantities), strict=True):
-            means = [truth.flat[self.regions[name]].mean(dtype=float) for name in quantity.regions]
+            sizes, means = map(list, zip(*(self._true(truth, name) for name in quantity.regions), strict=True))
             means += [truth[ensemble.support].mean(dtype=float)] * (quantity.kind == "density")
-            true = float(FORMULAS[quantity.kind].value(self.regions[quantity.regions[0]].size, *means))
-            spaced = answer.values.ravel()[np.linspace(0, answer.values.size - 1, RANK_DRAWS).astype(int)]
-            row = [true, answer.mean, answer.sd, answer.lower, answer.upper, int((spaced < true).sum())]
-            if not np.isfinite(row).all():
-                raise InputError(f"{quantity.name} has no finite value: is a region outside the support, or empty?")
-            rows[quantity.name] = row
+            rows[quantity.name] = scored(answer, float(FORMULAS[quantity.kind].value(sizes[0], *means)))
         return Repeat(ensemble.converged, rows)
+
+    def _true(self, truth: Array, name: str) -> tuple[float, float]:
+        """A region's volume in voxels, and its mean."""
+        if name not in self.outlines:
+            return self.regions[name].size, truth.flat[self.regions[name]].mean(dtype=float)
+        own = self.outlines[name]
+        mean = float(np.average(truth.flat[own.touched], weights=own.fractions))
+        return own.fractions.sum(), self.concentrations.get(name, mean)
 
     def signature(self, operator: Operator) -> dict[str, Any]:
         """What must not change between a calibration and its resumption."""
         digest = hashlib.sha256()
-        extras = [values for values in (self.weights, self.bin_mask, *self.effects) if values is not None]
+        extras: list[Any] = [values for values in (self.weights, self.bin_mask, *self.effects) if values is not None]
+        extras += [part for own in self.outlines.values() for part in own.fine or ()] + list(
+            self.concentrations.values()
+        )
         for values in (self.truth, self.support, self.background, *self.regions.values(), *extras):
             digest.update(values.tobytes() if isinstance(values, np.ndarray) else repr(values).encode())
         probe = np.random.default_rng(0).random(operator.image_shape) ** 8
@@ -106,9 +123,8 @@ class _Experiment:
         numbers += [] if self.expected is None else [float(np.square(self.expected).sum())]
         names = [quantity.name for quantity in self.quantities]
         # The first plans had none of these settings, so each counts only once it is changed.
-        unchanged = {
-            name for name in ("subsets", "stray", "heads") if vars(self.settings)[name] == vars(Settings())[name]
-        }
+        later = ("subsets", "stray", "heads", "resolution", "scatter_scale", "outline_error")
+        unchanged = {name for name in later if vars(self.settings)[name] == vars(Settings())[name]}
         settings = {name: value for name, value in asdict(self.settings).items() if name not in unchanged}
         exact = {"inputs": digest.hexdigest(), "quantities": names, "settings": settings}
         return {"exact": json.loads(json.dumps(exact)), "close": numbers}
@@ -126,7 +142,7 @@ def _run_repeat(packed: bytes, number: int) -> Repeat:
 def calibrate(
     operator: Operator | Callable[[], Operator],
     truth: Values | None,
-    regions: RegionsLike | None,
+    regions: RegionsLike | None = None,
     quantities: Sequence[Quantity] = (),
     *,
     repeats: int = defaults.REPEATS,
@@ -137,6 +153,8 @@ def calibrate(
     weights: Values | None = None,
     bin_mask: Values | None = None,
     effects: Sequence[Effect] = (),
+    outlines: RegionsLike | None = None,
+    concentrations: Mapping[str, float] | None = None,
     output: str | Path | None = None,
     executor: Executor | DaskClient | None = None,
     scheduler: str | None = None,
@@ -157,6 +175,8 @@ def calibrate(
         background: Expected counts that do not depend on the image.
         support: As for `sample`; and so are `prior`, `weights`, `bin_mask` and those from `executor` on.
         effects: What each repeat samples beside the image.
+        outlines: As for `sample`. Each one's concentration is tested.
+        concentrations: The true ones, by name, if `expected` comes from an image with sharper edges than `truth`.
         output: A folder. Called again with it, a calibration goes on where it stopped.
         **options: The keywords of `sample` for regions and for sampling.
 
@@ -165,10 +185,15 @@ def calibrate(
     """
     only(options, CalibrationOptions)
     chosen, resources = Settings.resolve(**part(options, SamplingOptions)), Resources(executor, scheduler, workers)
-    penalty = as_prior(chosen.prior if prior is None else prior)
+    penalty = (
+        LayeredPrior.name if is_layered(outlines, prior, chosen) else as_prior(chosen.prior if prior is None else prior)
+    )
     whole_number("repeats", repeats, 2)
     built = operator if isinstance(operator, Operator) else operator()
-    found = asked_regions(regions, options, built.image_shape, built.grid, built.frame)
+    found = asked_regions(regions, options, built.image_shape, built.grid, built.frame, outlines=outlines)
+    drawn = {name: region for name, region in found.items() if region.fine}
+    for name in (name for name in concentrations or () if name not in drawn):
+        raise InputError(f"concentrations= names {name!r}, which is not an outline")
     named = {name: region.voxels for name, region in found.items()}
     if not named:
         raise InputError("calibration needs regions: give regions=, sphere= or box=")
@@ -194,16 +219,33 @@ def calibrate(
         None if weights is None else non_negative(weights, built.data_shape, "the weights"),
         None if bin_mask is None else to_numpy(bin_mask),
         tuple(effects),
+        drawn,
+        dict(concentrations or {}),
     )
     if not (built.thread_safe or is_factory(operator) or resources.external):
         resources = Resources(workers=1)  # a SIRF model cannot be sent to another process
+    return repeated(
+        experiment, lambda: experiment.signature(built), repeats, output, resources, progress, truth is None
+    )
+
+
+def repeated(
+    experiment: Experiment,
+    signature: Callable[[], dict[str, Any]],
+    repeats: int,
+    output: str | Path | None,
+    resources: Resources,
+    progress: bool,
+    from_prior: bool = False,
+) -> Calibration:
+    """Run the repeats that `output` does not hold yet."""
     folder = None if output is None else RunFolder(output)
     if folder:
         folder.require_free()
     with folder.locked() if folder else nullcontext():
-        done = _load(folder, experiment.signature(built), repeats) if folder else {}
+        done = _load(folder, signature(), repeats) if folder else {}
         _run(experiment, [n for n in range(repeats) if n not in done], done, folder, resources, progress)
-        result = Calibration.of([done[n] for n in range(repeats)], asdict(experiment.settings), truth is None)
+        result = Calibration.of([done[n] for n in range(repeats)], asdict(experiment.settings), from_prior)
         if folder:
             write_json(folder.path / "calibration.json", result.as_dict())
     return result
@@ -226,7 +268,7 @@ def _load(folder: RunFolder, signature: dict[str, Any], repeats: int) -> dict[in
 
 
 def _run(
-    experiment: _Experiment,
+    experiment: Experiment,
     numbers: list[int],
     done: dict[int, Repeat],
     folder: RunFolder | None,

@@ -15,6 +15,7 @@ from sirf_hmc.simulation.scans import LEHR_PSF, head_geometry, simulate
 from sirf_hmc.validation import number_between
 from sirf_hmc.workflow.files import ModelFiles
 from sirf_hmc.workflow.folder import RunFolder
+from sirf_hmc.workflow.outlining import suits_layers
 from sirf_hmc.workflow.request import Request
 from sirf_hmc.workflow.settings import Settings
 
@@ -25,13 +26,16 @@ REGIONS = ("left striatum", "right striatum", "occipital")
 def prepare_demo(
     output: str | Path, settings: dict[str, Any], voxel_size: float
 ) -> tuple[Request, dict[Quantity, float]]:
-    """Write the scan, attenuation map, regions and truth under `output`/input; return the true answers too."""
+    """Write the scan, map, outlines, regions and truth under `output`/input; return the true answers too."""
     pixel_size = number_between("voxel_size", voxel_size, 1.9, 15)
     settings = SETTINGS | settings
     Settings.resolve(**settings)
     RunFolder(output).require_free()
     folder = Path(output, "input").absolute()
-    paths = {name: folder / name for name in ("scan.hs", "mu.hv", "regions.hv", "truth.hv")}
+    paths = {
+        name: folder / name
+        for name in ("scan.hs", "mu.hv", "regions.hv", "truth.hv", "outlines.nii.gz", "occipital.nii.gz")
+    }
     folder.mkdir(parents=True, exist_ok=True)
     for path in paths.values():
         check_writable(path)
@@ -45,7 +49,14 @@ def prepare_demo(
     write_image(paths["regions.hv"], Image(labels, simulation.truth.grid))
     model = ModelFiles(str(paths["scan.hs"]), mu=str(paths["mu.hv"]), psf=LEHR_PSF)
     means = {name: simulation.truth.data[labels == label].mean() for label, name in enumerate(REGIONS, 1)}
+    specs: dict[str, Any] = {"labels": str(paths["regions.hv"]), "names": list(REGIONS)}
+    write_image(paths["outlines.nii.gz"], simulation.outlines)
+    write_image(paths["occipital.nii.gz"], Image((labels == len(REGIONS)).astype(np.float32), simulation.truth.grid))
+    # Another prior or sampler cannot go with outlines, so its striata are regions with a margin.
+    if "prior" not in settings and suits_layers(Settings.resolve(**settings)):
+        specs |= {"outlines": str(paths["outlines.nii.gz"]), "labels": str(paths["occipital.nii.gz"])}
+        means |= simulation.concentrations
     quantities = [Quantity("mean", (name,)) for name in REGIONS]
     quantities += [Quantity("binding_ratio", pair) for pair in simulation.phantom.binding_ratios]
     truths = {q: float(FORMULAS[q.kind].value(1, *(means[name] for name in q.regions))) for q in quantities}
-    return Request(model, {"labels": str(paths["regions.hv"]), "names": list(REGIONS)}, settings), truths
+    return Request(model, specs, settings), truths

@@ -37,6 +37,7 @@ FILES: dict[str, Kind] = {
     "background": "scan",
     "bin_mask": "scan",
     "regions": "regions",
+    "outlines": "regions",
     "support": "image",
 }
 WORDS = {"support": SUPPORTS, "bin_mask": ("none",)}

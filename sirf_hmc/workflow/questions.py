@@ -21,20 +21,23 @@ def asked_regions(
     grid: ImageGrid | None,
     frame: str,
     notes: list[str] | None = None,
+    outlines: RegionsLike = None,
 ) -> dict[str, Region]:
-    """`regions`, then the spheres and boxes of `options`, which are `QuestionOptions`.
+    """`outlines` and `regions`, then the spheres and boxes of `options`, which are `QuestionOptions`.
 
     `notes` is given those on how files were read.
     """
     margin, structures, names = options.get("margin") or 0, options.get("structures") or (), options.get("names") or ()
-    if regions is None and (names or structures):
+    if regions is None and outlines is None and (names or structures):
         raise InputError(
             f"{'names= names the labels' if names else 'structures= picks from those'} of regions=; give that too"
         )
     found: dict[str, Region] = {}
-    if regions is not None:
+    if regions is not None or outlines is not None:
         grown = Margin(regions, margin) if margin else regions
-        found = resolve_regions(grown, shape, grid, frame, structures=structures, names=names, notes=notes)
+        found = resolve_regions(
+            grown, shape, grid, frame, structures=structures, names=names, notes=notes, outlines=outlines
+        )
     for kind, size in (("sphere", 4), ("box", 6)):
         for row in _rows(options.get(kind), kind, size + 1):
             name, numbers = str(row[0]), row[1:]
@@ -42,7 +45,7 @@ def asked_regions(
             if name in found:
                 raise InputError(f'two regions are named "{name}"')
             found |= resolve_regions({name: Margin(one, margin) if margin else one}, shape, grid)
-    if margin and not found:
+    if margin and all(region.fine for region in found.values()):
         raise InputError("margin= grows the regions of regions=, sphere= and box=; give one of those too")
     return found
 

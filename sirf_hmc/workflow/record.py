@@ -7,7 +7,6 @@ from dataclasses import asdict
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from sirf_hmc import __version__
 from sirf_hmc.analysis.regions import Region
@@ -15,26 +14,23 @@ from sirf_hmc.arrays import to_numpy
 from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.header import BlockRecord, Header
 from sirf_hmc.ensemble.inputs import stored_data_sets
+from sirf_hmc.ensemble.layering import stored_layers
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.operators.storage import store_operator
+from sirf_hmc.optimize.outline_fit import OutlineFit
 from sirf_hmc.optimize.survey import Survey
 from sirf_hmc.workflow.executors import single_threaded
 from sirf_hmc.workflow.stretches import Job
 
 
-def inside(posterior: Posterior, start: Array) -> Tensor:
-    """A point near the optimiser's image, clear of the boundary."""
-    return torch.cat([posterior.lattice.tensor(start) + posterior.image(posterior.quantum), posterior.layout.start])
-
-
 def signature(posterior: Posterior, start: Array) -> Array:
     """A few numbers that change if the model, the data or the prior do."""
-    rng, x = np.random.default_rng(0), inside(posterior, start)
-    x[: start.size] *= posterior.lattice.tensor(rng.uniform(0.2, 1.0, start.size))
+    rng, x = np.random.default_rng(0), posterior.inside(start)
+    x[: posterior.layout.voxels] *= posterior.lattice.tensor(rng.uniform(0.2, 1.0, posterior.layout.voxels))
     with single_threaded():
         energy, gradient = posterior.evaluate(x)
     probes = rng.random((4, len(x))) ** 8
@@ -49,12 +45,14 @@ def create(
     found: Survey,
     regions: Mapping[str, Region],
     quantities: Sequence[Quantity],
+    fit: OutlineFit | None = None,
 ) -> None:
     term, sensitivity = posterior.term, to_numpy(posterior.term.sensitivity)
     numbers = signature(posterior, job.start)
     if not np.isfinite(numbers).all():
         raise InputError("the likelihood or the prior is not finite at the starting image")
     records, constants = stored_data_sets(source.data_sets)
+    layers, layer_arrays = (None, {}) if fit is None else stored_layers(fit)
     counts = sum(float(data.measured_counts.sum()) for data in source.data_sets.values())
     header = Header(
         version=__version__,
@@ -66,6 +64,7 @@ def create(
         blocks=[BlockRecord(name=b.name, titles=b.titles, unit=b.unit) for b in posterior.layout.blocks],
         prior_is_stored=job.prior.storable,
         regions=list(regions),
+        layers=layers,
         quantities=[asdict(quantity) for quantity in quantities],
         notes=list(dict.fromkeys(source.notes + found.notes)),
         reading=list(dict.fromkeys(source.reading + found.findings)),
@@ -76,7 +75,7 @@ def create(
         unreachable_bins=term.unreachable_bins,
         signature=numbers.tolist(),
     )
-    constants |= {"support": job.support, "start": job.start, "sensitivity": sensitivity}
+    constants |= layer_arrays | {"support": job.support, "start": job.start, "sensitivity": sensitivity}
     for number, region in enumerate(regions.values()):
         constants[f"regions/{number}"] = region.voxels
         constants |= {f"touched/{number}": region.touched, f"fractions/{number}": region.fractions}

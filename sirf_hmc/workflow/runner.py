@@ -20,7 +20,7 @@ from sirf_hmc.ensemble.store import Store
 from sirf_hmc.ensemble.verdict import LONGER, unmixed
 from sirf_hmc.errors import InputError
 from sirf_hmc.model.data_sets import Observations
-from sirf_hmc.model.posterior import Posterior
+from sirf_hmc.model.layered import posterior_of
 from sirf_hmc.sampling.checkpoint import is_sound
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
@@ -56,7 +56,7 @@ class Runner:
         shared = source.thread_safe and job.start.size >= SMALL
         self.lanes = chains if resources.external else min(resources.cores, chains) if shared or self.remote else 1
         threads = max(resources.cores // self.lanes, 1)
-        posterior = Posterior(source, job.prior, job.support, threads)
+        posterior = posterior_of(source, job.prior, job.support, threads)
         if (self.settings.subsets or 1) > posterior.views:
             raise InputError(
                 f"subsets={self.settings.subsets} is too many: this model can be split into {posterior.views} at most"
@@ -132,7 +132,7 @@ class Runner:
                     goal = draws if left > 0 else min(draws, FEWEST_DRAWS)
                     if kept(chain) < goal:
                         length = REMOTE_BLOCK_SECONDS if self.remote else BLOCK_SECONDS
-                        # Shorter stretchs near the deadline leave the chains equally long.
+                        # Shorter stretches near the deadline leave the chains equally long.
                         length = min(length, max(left / self.settings.chains / 2, 0.05)) if left > 0 else length
                         running[executor.submit(task, chain, self.states[chain], goal, length)] = chain
                 for future in wait(running, return_when=FIRST_COMPLETED).done:

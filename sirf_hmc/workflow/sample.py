@@ -18,6 +18,7 @@ from sirf_hmc.analysis.regions import RegionsLike
 from sirf_hmc.arrays import Values, to_numpy
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import Quantity
+from sirf_hmc.ensemble.layering import restored_layers
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import ConvergenceWarning, InputError
 from sirf_hmc.geometry import Array, Scan
@@ -29,7 +30,7 @@ from sirf_hmc.operators.base import Operator
 from sirf_hmc.optimize.solvers import sgd, uniform_image
 from sirf_hmc.optimize.survey import Survey, survey
 from sirf_hmc.validation import number_between, whole_number
-from sirf_hmc.workflow import record
+from sirf_hmc.workflow import outlining, record
 from sirf_hmc.workflow.executors import Resources, single_threaded
 from sirf_hmc.workflow.files import ModelFiles, is_file, read_support
 from sirf_hmc.workflow.folder import RunFolder
@@ -51,6 +52,7 @@ def sample(
     prior: PriorLike | None = None,
     support: File | Values = defaults.SUPPORT,
     regions: RegionsLike | None = None,
+    outlines: RegionsLike | None = None,
     quantities: Sequence[Quantity] = (),
     weights: Values | None = None,
     precision: Precision | None = None,
@@ -69,6 +71,8 @@ def sample(
         prior: A `Prior`, its name such as "gamma:0.5", or a torch function of the image.
         support: The voxels to sample: "auto", "body", "all", a mask or its file.
         regions: What the verdict judges: files, label images, masks, spheres and boxes, alone, listed or named.
+        outlines: Edges at which the activity may jump, in the same forms. Each is a region too, whose mean is the
+            concentration in the structure.
         quantities: Ratios and the like of those regions. The verdict and `target_ess` cover them too.
         weights: The diagonal of W, for the χ² likelihood.
         precision: The whole of W, for the same.
@@ -82,7 +86,8 @@ def sample(
     """
     only(options, SampleOptions)
     settings, resources = Settings.resolve(**part(options, SamplingOptions)), _resources(options)
-    chosen = None if prior is None else as_prior(prior)
+    layered = outlining.is_layered(outlines, prior, settings)
+    chosen = None if prior is None or layered else as_prior(prior)
     asked = asked_quantities(quantities, options)
     folder = output if isinstance(output, RunFolder | None) else RunFolder(output)
     if folder:
@@ -91,7 +96,7 @@ def sample(
     model, provenance = _model_files(operator, counts, {**options, **given}), None
     scan = counts if model is None else model.read()
     if folder and isinstance(scan, Scan):
-        given |= {"scan": operator, "prior": prior, "support": support, "regions": regions}
+        given |= {"scan": operator, "prior": prior, "support": support, "regions": regions, "outlines": outlines}
         given |= {"quantities": quantities or None, "weights": weights, "precision": precision}
         running = part(options, RunningOptions)
         provenance = Provenance.of(given | {k: v for k, v in options.items() if k not in running}, scan)
@@ -102,24 +107,28 @@ def sample(
         build = builder(operator, settings, trust_frame, **data, bin_mask=bin_mask)
         source = build()
         penalty = source.choose_prior(chosen, settings.prior)
+        if layered:
+            outlining.check_source(source, settings)
         frame = "" if trust_frame else source.reference.frame
         said: list[str] = []
-        named = asked_regions(regions, options, source.image_shape, source.grid, frame, said)
+        named = asked_regions(regions, options, source.image_shape, source.grid, frame, said, outlines)
         asked = checked_quantities(asked, named)
         keep = np.zeros(source.image_shape, bool)
         for region in named.values():
-            keep.flat[region.voxels] = True
-        found, start = _first_look(source, read_support(support), keep, frame, settings, resources)
+            keep.flat[region.touched if region.fine else region.voxels] = True
+        found, start = _first_look(source, read_support(support), keep, frame, settings, resources, layered)
         found = found._replace(notes=(*found.notes, *said), findings=(*found.findings, *said))
         build, source = partial(with_effects, build, found.effects), source.with_effects(found.effects)
+        fit = outlining.fitted(source, named, found, settings, resources.cores) if layered else None
+        if fit is not None:
+            penalty = fit.prior
+            found = found._replace(notes=(*found.notes, *outlining.cautions(source)))
         job = Job(build, penalty, found.support, start, replace(settings, prior=str(penalty)))
         store = Store(folder.ensemble.resolve() if folder else None)
         runner = Runner(job, source, store, folder, resources, is_factory(operator), options.get("progress", True))
-        expected = forecast(
-            runner.worker.posterior, settings, record.inside(runner.worker.posterior, start), runner.lanes
-        )
+        expected = forecast(runner.worker.posterior, settings, runner.worker.posterior.inside(start), runner.lanes)
         check_memory(expected)
-        record.create(store, job, source, runner.worker.posterior, found, named, asked)
+        record.create(store, job, source, runner.worker.posterior, found, named, asked, fit)
         announce(expected, settings, options.get("time_budget"), runner.progress)
         return _finish(runner, source, options)
 
@@ -170,6 +179,9 @@ def resume(
             raise InputError("the run's prior is not stored with it: pass it as prior=")
         build = rebuilder(old, operator, precision)
         source = build()
+        if old.header["layers"]:
+            outlining.is_layered((), prior, settings)
+            prior = restored_layers(old.store, old.header, old.image_shape, old.grid)
         penalty = source.choose_prior(prior, settings.prior)
         if source.image_shape != old.image_shape:
             raise InputError("the operator's image shape is not the run's, so the run cannot go on")
@@ -185,7 +197,7 @@ def resume(
             raise InputError("the model, data or prior differ from those that the run began with, so it cannot go on")
         if settings != Settings(**old.settings):
             resize(old.store, settings.draws, target_ess=settings.target_ess)
-        expected = forecast(posterior, settings, record.inside(posterior, job.start), runner.lanes, runner.iterations)
+        expected = forecast(posterior, settings, posterior.inside(job.start), runner.lanes, runner.iterations)
         if expected.seconds:
             announce(expected, settings, options.get("time_budget"), runner.progress)
         return _finish(runner, source, options)
@@ -231,11 +243,18 @@ def _new_run(folder: RunFolder | None, provenance: Provenance | None) -> Iterato
 
 
 def _first_look(
-    source: Observations, support: Values | str, keep: Array, frame: str, settings: Settings, resources: Resources
+    source: Observations,
+    support: Values | str,
+    keep: Array,
+    frame: str,
+    settings: Settings,
+    resources: Resources,
+    layered: bool,
 ) -> tuple[Survey, Array]:
     """The survey, and the optimiser's image on its support."""
     with single_threaded():
         allowed: dict[str, Any] = {"stray": settings.stray, "heads": settings.heads}
+        allowed |= {"blur": settings.resolution, "scatter": settings.scatter_scale, "layered": layered}
         found = survey(source, support, keep, threads=resources.cores, frame=frame, **allowed)
         start = found.image[found.support]
         if settings.start == "sgd":

@@ -18,6 +18,7 @@ from sirf_hmc.sampling.integrators import INTEGRATORS
 from sirf_hmc.validation import number_between, whole_number
 
 DEFAULT_PRIOR = defaults.PRIOR
+MOST_OUTLINE_ERROR = 3  # mm; a layer has no cells further out than a few times this
 ALLOWANCES = ("auto", "fit", "none")
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -47,6 +48,8 @@ CHOICES: dict[str, Collection[str]] = {
     "preset": PRESETS,
     "stray": ALLOWANCES,
     "heads": ALLOWANCES,
+    "resolution": ALLOWANCES,
+    "scatter_scale": ALLOWANCES,
 }
 LOWEST = {"chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "replicas": 1, "max_gradients": 1}
 BETWEEN = {
@@ -69,6 +72,9 @@ class Settings(Dynamics):
     epsilon: float = defaults.EPSILON
     stray: str = "auto"
     heads: str = "auto"
+    resolution: str = "auto"
+    scatter_scale: str = "auto"
+    outline_error: float = 0.0
     prior: str = DEFAULT_PRIOR
     start: str = defaults.START
     preset: str = "default"
@@ -86,6 +92,9 @@ class Settings(Dynamics):
         if not isinstance(self.persistence, Real) or not 0 <= self.persistence < 1:
             raise InputError(f"persistence must be a number from 0 to below 1, not {self.persistence!r}")
         object.__setattr__(self, "persistence", float(self.persistence))
+        if not isinstance(self.outline_error, Real) or not 0 <= self.outline_error <= MOST_OUTLINE_ERROR:
+            raise InputError(f"outline_error= must be from 0 to {MOST_OUTLINE_ERROR} mm, not {self.outline_error!r}")
+        object.__setattr__(self, "outline_error", float(self.outline_error))
         if self.steps is not None:
             ends = tuple(self.steps) if isinstance(self.steps, tuple | list) else (self.steps,) * 2
             if len(ends) != 2:

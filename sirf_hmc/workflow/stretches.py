@@ -17,6 +17,7 @@ from sirf_hmc.ensemble.soundness import STATS
 from sirf_hmc.ensemble.store import BLOCK_BYTES
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.data_sets import Observations
+from sirf_hmc.model.layered import posterior_of
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import Prior
 from sirf_hmc.sampling.chain import ChainState, advance, begin, generator
@@ -59,18 +60,16 @@ class Worker:
 
     def _begin(self, chain: int) -> ChainState:
         settings, layout = self.job.settings, self.posterior.layout
-        quantum, rng = self.posterior.image(self.posterior.quantum), generator(settings.seed, chain, -1)
-        start = self.posterior.lattice.tensor(self.job.start)
-        typical = start + quantum
+        rng = generator(settings.seed, chain, -1)
         if settings.start == "sgd":
             # As published, every chain starts at the optimum; only the smooth boundary cannot touch zero.
-            x = torch.maximum(start, quantum * (0.01 if settings.boundary == "smooth" else 1e-9))
+            least = self.posterior.image(self.posterior.quantum) * (0.01 if settings.boundary == "smooth" else 1e-9)
+            x, known = torch.maximum(self.posterior.lattice.tensor(self.job.start), least), layout.scale
         else:
-            # The optimum lies on the boundary, far from where the draws live. Noise also sets the chains apart.
-            x = typical * self.posterior.lattice.tensor(rng.gamma(2, 0.5, len(start)))
+            x, known = self.posterior.scattered(self.job.start, rng)
         noise = self.posterior.lattice.tensor(rng.normal(size=len(layout.start)))
         others = layout.start * (noise * (layout.scale / layout.start).clamp(max=0.5)).exp()
-        return begin(settings, self.posterior, torch.cat([x, others]), torch.cat([typical, layout.start]), layout.scale)
+        return begin(settings, self.posterior, torch.cat([x, others]), self.posterior.inside(self.job.start), known)
 
     def run(self, chain: int, arrays: State | None, draws: int, seconds: float) -> Stretch:
         """Go on until the chain has `draws`, or for about `seconds`."""
@@ -80,14 +79,16 @@ class Worker:
         first, stats, diverged = kept_draws(settings, state.iteration), [], False
         images: list[Array] = []
         parameters: list[Array] = []
+        amounts: list[Array] = []
         while kept_draws(settings, state.iteration) < draws:
             state, info = advance(settings, self.posterior, chain, state)
             diverged = state.iteration > settings.warmup and (diverged or info.diverging)
             if kept_draws(settings, state.iteration) > first + len(images):
                 x, energy, gradient = state.points[0]
-                virial = float(self.posterior.image(x * gradient).mean(dtype=torch.float64))
+                virial = self.posterior.virial(x, gradient)
                 images.append(to_numpy(self.posterior.image(x)))
                 parameters.append(to_numpy(self.posterior.layout.values(x)))
+                amounts.append(self.posterior.amounts(x, generator(settings.seed, chain, state.iteration).spawn(1)[0]))
                 stats.append((energy, virial, info.acceptance, diverged, info.gradients, state.tunings[0].step.value))
                 diverged = False
             full = len(images) * state.points[0].x.nbytes > BLOCK_BYTES // 4
@@ -96,6 +97,7 @@ class Worker:
                 break
         rows = {"draws": np.array(images)} if images else {}
         rows |= {"parameters": np.array(parameters)} if images and self.posterior.layout.blocks else {}
+        rows |= {"outlines": np.array(amounts)} if images and amounts[0].size else {}
         rows |= {f"stats/{name}": column for name, column in zip(STATS, np.array(stats).T, strict=False)}
         ladder = state.ladder
         progress = {
@@ -118,7 +120,7 @@ _SHARED_SOURCE = threading.Lock()
 def _remote_worker(packed: bytes) -> tuple[Worker, bool]:
     job = unpack(packed)
     source = job.make_source()
-    return Worker(job, Posterior(source, job.prior, job.support, threads=1)), source.thread_safe
+    return Worker(job, posterior_of(source, job.prior, job.support, threads=1)), source.thread_safe
 
 
 def run_remotely(packed: bytes, chain: int, arrays: State | None, draws: int, seconds: float) -> Stretch:

@@ -12,12 +12,14 @@ import scipy.ndimage
 from sirf_hmc import defaults
 from sirf_hmc.analysis.added import Added, all_regions
 from sirf_hmc.analysis.projection import Projection
-from sirf_hmc.analysis.regions import as_mask
+from sirf_hmc.analysis.regions import as_mask, as_outline
 from sirf_hmc.arrays import to_numpy
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import Quantity
+from sirf_hmc.ensemble.layering import restored_anatomy
 from sirf_hmc.errors import InputError
 from sirf_hmc.keywords import SamplingOptions, names_of
+from sirf_hmc.model.layered import LayeredPrior
 from sirf_hmc.model.priors import GammaPrior, as_prior
 from sirf_hmc.simulation.phantoms import PHANTOMS
 from sirf_hmc.simulation.scans import head_geometry, simulate
@@ -48,26 +50,41 @@ def from_phantom(
 
 
 def from_run(run: Ensemble | str | Path, smoothing: float = 1.0) -> Keywords:
-    """A run's model, regions and settings. The truth is its mean, smoothed by σ = `smoothing` voxels."""
+    """A run's model, regions and settings. The truth is its mean, smoothed by σ = `smoothing` voxels.
+
+    A layered mean is smooth already, and keeps its edges.
+    """
     ensemble = run if isinstance(run, Ensemble) else Ensemble(run)
     if len(ensemble.data_sets) > 1 or ensemble.header["has_precision"]:
         raise InputError("a run with several data sets, or with a precision, cannot be simulated again")
     own, data = ensemble.operator.background, next(iter(ensemble.data_sets.values()))
-    truth = scipy.ndimage.gaussian_filter(ensemble.mean(), smoothing) * ensemble.support
-    return ensemble.settings | {
-        "operator": ensemble.operator,
-        "truth": truth,
-        "expected": Projection(ensemble).expected(truth[ensemble.support]).reshape(data.counts.shape)
-        if data.effects
-        else None,
-        "weights": data.own_weights,
-        "bin_mask": data.measured,
-        "effects": data.effects,
-        "background": np.maximum(ensemble.background - (0 if own is None else own), 0),
-        "support": ensemble.support,
-        "regions": {name: as_mask(voxels, ensemble.image_shape) for name, voxels in all_regions(ensemble).items()},
-        "quantities": [*ensemble.quantities, *Added.read(ensemble).quantities],
-    }
+    layers, drawn = ensemble.header["layers"], {}
+    truth = scipy.ndimage.gaussian_filter(ensemble.mean(), 0 if layers else smoothing) * ensemble.support
+    masks = {name: as_mask(voxels, ensemble.image_shape) for name, voxels in all_regions(ensemble).items()}
+    if layers and ensemble.outlines:
+        outlines = restored_anatomy(ensemble.store, layers, ensemble.image_shape, ensemble.grid).outlines
+        drawn = {
+            "outlines": {o.name: o.structure(ensemble.grid) if ensemble.grid else masks[o.name] for o in outlines},
+            "concentrations": {name: ensemble.watched[name].mean for name in ensemble.outlines},
+        }
+    return (
+        ensemble.settings
+        | drawn
+        | {
+            "operator": ensemble.operator,
+            "truth": truth,
+            "expected": Projection(ensemble).expected(truth[ensemble.support]).reshape(data.counts.shape)
+            if data.effects
+            else None,
+            "weights": data.own_weights,
+            "bin_mask": data.measured,
+            "effects": data.effects,
+            "background": np.maximum(ensemble.background - (0 if own is None else own), 0),
+            "support": ensemble.support,
+            "regions": {name: mask for name, mask in masks.items() if name not in ensemble.outlines},
+            "quantities": [*ensemble.quantities, *Added.read(ensemble).quantities],
+        }
+    )
 
 
 def from_image(image: str | Path, model: ModelFiles, counts: float | None = None) -> Keywords:
@@ -91,8 +108,11 @@ def customised(subject: Keywords, specs: dict[str, Any], quantities: list[Quanti
     """Add regions (`specs` are the keywords of `sample` for them), quantities and settings."""
     operator = subject["operator"]() if is_factory(subject["operator"]) else subject["operator"]
     specs = region_keywords(specs)
-    found = asked_regions(specs.get("regions"), specs, operator.image_shape, operator.grid, operator.frame)
-    regions = subject["regions"] | {name: as_mask(one.voxels, operator.image_shape) for name, one in found.items()}
+    shape, grid = operator.image_shape, operator.grid
+    found = asked_regions(specs.get("regions"), specs, shape, grid, operator.frame, outlines=specs.get("outlines"))
+    regions = subject["regions"] | {name: as_mask(one.voxels, shape) for name, one in found.items() if not one.fine}
+    if drawn := {name: as_outline(one, shape, grid) for name, one in found.items() if one.fine}:
+        subject = subject | {"outlines": subject.get("outlines", {}) | drawn, "prior": None}
     if "preset" in settings:
         subject = {key: value for key, value in subject.items() if key not in (*names_of(SamplingOptions), "prior")}
     return subject | settings | {"regions": regions, "quantities": subject["quantities"] + quantities}
@@ -103,6 +123,8 @@ def for_ranks(subject: Keywords) -> Keywords:
     truth = subject["truth"]
     body = truth > 0.01 * truth.mean()
     prior = subject.get("prior", DEFAULT_PRIOR)
+    if subject.get("outlines") or prior == LayeredPrior.name:
+        raise InputError("ranks draw each voxel from a gamma prior, which outlines cannot go with")
     if str(as_prior(prior)) == str(as_prior(DEFAULT_PRIOR)):
         prior = GammaPrior(2.0, 2 / float(truth[body].mean()))
     for mask in subject["regions"].values():

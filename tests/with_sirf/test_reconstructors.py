@@ -72,6 +72,19 @@ def test_pet_script_with_a_prior_converges_to_the_array_posterior(sirf):
     cases.assert_same_posterior(ensemble, reference, case.regions)
 
 
+def test_a_script_with_outlines_agrees_with_the_array_posterior(sirf):
+    case = cases.pet(bins=15, views=16, level=10.0)
+    hot, outlines = case.regions["hot"], {"outline": image_like(case.image, case.regions["hot"])}
+    recon = HMCReconstructor(support=image_like(case.image, case.body), outlines=outlines, draws=300, **LONG)
+    script(recon, case, case.objective())
+    ensemble = recon.get_ensemble()
+    answer = ensemble.watched["outline"]
+    assert abs(answer.mean - case.truth[hot].mean()) < 3.5 * answer.sd
+    cases.assert_same_posterior(ensemble, on_arrays(case, ensemble, outlines={"outline": hot}), case.regions)
+    with pytest.raises(InputError, match="would smooth across the outlines"):
+        script(recon, case, case.objective(sirf.QuadraticPrior(), 1.0))
+
+
 def test_spect_script_agrees_with_the_array_posterior(sirf):
     case = cases.spect()
     recon = HMCReconstructor(support=case.body, regions=case.regions, draws=300, **LONG)

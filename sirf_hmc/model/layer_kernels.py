@@ -1,0 +1,177 @@
+"""The loops over a layered image's cells. A cell is one layer's concentration in one voxel."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from sirf_hmc.geometry import Array
+
+EMPTY, OWN, CROWDED = 0, 1, 2  # what sets a cell's share: nothing is left of it, its shape, or the room in its voxel
+
+
+class Tables(NamedTuple):
+    """Cells run layer by layer, guests before hosts, and the rest of the body last.
+
+    Attributes:
+        ends: Where each layer's cells begin, and the last one's end. Unsigned indices need no test for a sign.
+        voxel: Each cell's place in the support.
+        host: For each outline's cell, its host's cell in that voxel; -1 if there is none.
+        base: Its place in `depths` at no offset; -1 if it is too deep for the surface to reach.
+        strides: Each layer's steps in `depths` along z and y.
+        depths: Every layer's table, end to end, in units of the ramp.
+        tissue: For each voxel, the share of its room that the rest of the body fills.
+    """
+
+    ends: Array
+    voxel: Array
+    host: Array
+    base: Array
+    strides: Array
+    depths: Array
+    tissue: Array
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _mix(first: float, second: float, part: float) -> float:
+    return first + part * (second - first)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _ramp(depth: float) -> tuple[float, float]:
+    """A voxel's share at this depth, and its slope."""
+    rise = max(1 - abs(depth), 0.0)
+    return 1 - rise * rise / 2 if depth > 0 else rise * rise / 2, rise
+
+
+@njit(cache=True, nogil=True, fastmath=True, inline="always")
+def _along(depths: Array, at: int, x: float, growth: float) -> tuple[float, float, float]:
+    """A share between two entries, and its slopes by x and by growth. Mixing shares, not depths, keeps the volume."""
+    first, first_rise = _ramp(depths[at] + growth)
+    second, second_rise = _ramp(depths[at + 1] + growth)
+    return _mix(first, second, x), second - first, _mix(first_rise, second_rise, x)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def shares(tables: Tables, offsets: Array, active: Array, wholes: Array) -> tuple[Array, Array, Array]:
+    """Each cell's share of its voxel; and for outlines' cells, what sets it and the slopes of their shape's share.
+
+    `offsets` holds each layer's place in its table (z, y, x), then its growth in ramps. The `active` layers'
+    shapes are looked up afresh, and written to `wholes`.
+    """
+    ends, voxel, host, base, strides, depths, tissue = tables
+    share, room = np.zeros(ends[-1], np.float32), np.ones_like(tissue)
+    guests, state = np.zeros(ends[-2], np.float32), np.zeros(ends[-2], np.uint8)
+    slopes = np.empty((ends[-2], 4), np.float32)
+    for layer in range(len(offsets)):
+        z, y, x, growth = offsets[layer]
+        iz, iy, ix = int(np.floor(z)), int(np.floor(y)), int(np.floor(x))
+        z, y, x = z - iz, y - iy, x - ix
+        sz, sy = strides[layer]
+        for i in range(ends[layer], ends[layer + 1]):
+            if active[layer] and base[i] < 0:
+                slopes[i] = 0
+            elif active[layer]:
+                at = base[i] + iz * sz + iy * sy + ix
+                a, da, rise_a = _along(depths, at, x, growth)
+                b, db, rise_b = _along(depths, at + sy, x, growth)
+                c, dc, rise_c = _along(depths, at + sz, x, growth)
+                d, dd, rise_d = _along(depths, at + sz + sy, x, growth)
+                near, far = _mix(a, b, y), _mix(c, d, y)
+                wholes[i] = _mix(near, far, z)
+                slopes[i, 0] = far - near
+                slopes[i, 1] = _mix(b - a, d - c, z)
+                slopes[i, 2] = _mix(_mix(da, db, y), _mix(dc, dd, y), z)
+                slopes[i, 3] = _mix(_mix(rise_a, rise_b, y), _mix(rise_c, rise_d, y), z)
+            own = wholes[i] - guests[i]
+            if own > 0:
+                state[i] = OWN if own <= room[voxel[i]] else CROWDED
+                share[i] = min(own, room[voxel[i]])
+                room[voxel[i]] -= share[i]
+            if host[i] >= 0:
+                guests[host[i]] += wholes[i]
+    for i in range(ends[-2], ends[-1]):
+        share[i] = room[voxel[i]] * tissue[voxel[i]]
+    return share, state, slopes
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def compose(tables: Tables, share: Array, cells: Array, gains: Array, voxels: int) -> Array:
+    """The image. `gains` multiply each layer's cells."""
+    image = np.zeros(voxels, cells.dtype)
+    for layer in range(len(gains)):
+        for i in range(tables.ends[layer], tables.ends[layer + 1]):
+            image[tables.voxel[i]] += gains[layer] * share[i] * cells[i]
+    return image
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def pull_back(
+    tables: Tables,
+    share: Array,
+    state: Array,
+    slopes: Array,
+    active: Array,
+    cells: Array,
+    gains: Array,
+    by_image: Array,
+    out: Array,
+) -> Array:
+    """From a derivative by the image, add that by the cells to `out`; return those by the offsets and the log gain."""
+    ends, voxel, host = tables.ends, tables.voxel, tables.host
+    by_room, by_own = np.zeros_like(by_image), np.zeros(ends[-2], by_image.dtype)
+    by_layer = np.zeros((len(gains) - 1, 5))
+    for i in range(ends[-2], ends[-1]):
+        pull = gains[-1] * by_image[voxel[i]]
+        out[i] += pull * share[i]
+        by_room[voxel[i]] = pull * cells[i] * tables.tissue[voxel[i]]
+    for layer in range(len(gains) - 2, -1, -1):
+        z = y = x = growth = level = 0.0
+        for i in range(ends[layer], ends[layer + 1]):
+            pull = gains[layer] * by_image[voxel[i]]
+            out[i] += pull * share[i]
+            level += pull * share[i] * cells[i]
+            if state[i] == OWN:
+                by_own[i] = pull * cells[i] - by_room[voxel[i]]
+            elif state[i] == CROWDED:
+                by_room[voxel[i]] = pull * cells[i]
+            if active[layer]:
+                by_whole = by_own[i] - (by_own[host[i]] if host[i] >= 0 else 0.0)
+                z += by_whole * slopes[i, 0]
+                y += by_whole * slopes[i, 1]
+                x += by_whole * slopes[i, 2]
+                growth += by_whole * slopes[i, 3]
+        by_layer[layer] = z, y, x, growth, level
+    return by_layer
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def roughness(values: Array, neighbours: Array, weights: Array) -> Array:
+    """The derivative of ½ Σ w (v - v')², where each cell lists its next neighbour along each axis."""
+    out = np.zeros_like(values)
+    for i in range(values.size):
+        own = out[i]
+        for axis in range(3):
+            pull = weights[i, axis] * (values[i] - values[neighbours[i, axis]])
+            own += pull
+            out[neighbours[i, axis]] -= pull
+        out[i] = own
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def pin(values: Array, runs: Array, piece: Array, weights: Array, out: Array) -> float:
+    """½ Σ (Σ w v)² over pieces, whose derivative is added to `out`. Each of the `runs` of cells lies in one piece."""
+    sums = np.zeros(piece.max() + 1)
+    for run in range(len(piece)):
+        total = 0.0
+        for i in range(np.uint32(runs[run]), np.uint32(runs[run + 1])):
+            total += weights[i] * values[i]
+        sums[piece[run]] += total
+    for run in range(len(piece)):
+        total = sums[piece[run]]
+        for i in range(np.uint32(runs[run]), np.uint32(runs[run + 1])):
+            out[i] += total * weights[i]
+    return float((sums * sums).sum()) / 2

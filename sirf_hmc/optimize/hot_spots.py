@@ -1,0 +1,79 @@
+"""Activity that has no outline. A smooth prior would pull it down, so each spot is cut loose from its layer."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from sirf_hmc.geometry import Array
+from sirf_hmc.model.layered import LayeredPosterior
+
+HOT, PLAINLY_HOT = 2.2, 3.0  # times its layer's median: to be set free, and at its peak to be listed too
+CORE = 0.3  # of its peak: the part of a spot that is cut loose
+APART = 0.6  # of its peak: a spot must stand apart from hotter ones down to this
+RUNG = 1.25  # the ratio between the levels that are tried
+FEWEST_COUNTS = 30.0  # beyond that median, to be listed
+
+
+class HotSpot(NamedTuple):
+    """Activity with no outline of its own.
+
+    Attributes:
+        position: Of its peak, in patient coordinates (mm).
+        contrast: Its peak over its layer's median, in the first fit.
+        share: Its part of the image's counts.
+        within: The outline that it lies in; empty if none.
+        touches: The outlines whose surfaces it lies against.
+    """
+
+    position: list[float]
+    contrast: float
+    share: float
+    within: str
+    touches: list[str]
+
+
+def hot_spots(fitted: LayeredPosterior) -> tuple[Array, list[HotSpot]]:
+    """From a fit: each cell's spot, from 1, or 0 if it is in none; and the spots to list, largest first."""
+    layers, prior, counts = fitted.layers, fitted.prior, fitted.cell_counts
+    anatomy, layer = prior.anatomy, prior.cells.layer
+    names, seen = [*anatomy.names, ""], counts > 0.1 * prior.start * fitted.cell_sensitivity
+    medians = [np.median(prior.start[own]) if (own := seen & (layer == n)).any() else np.inf for n in range(len(names))]
+    contrast = prior.start / np.take(medians, layer)
+    spots, listed = _cores(layers.links, contrast * seen), []
+    hot = np.flatnonzero(spots)
+    for own in (hot[spots[hot] == spot] for spot in range(1, spots.max() + 1)):
+        peak = own[(contrast[own] * counts[own]).argmax()]
+        if contrast[peak] > PLAINLY_HOT and (counts[own] * (1 - 1 / contrast[own])).sum() >= FEWEST_COUNTS:
+            beside = np.isin(prior.cells.voxel, prior.cells.voxel[own[contrast[own] > contrast[peak] / 2]])
+            listed.append(
+                HotSpot(
+                    (anatomy.grid.affine @ (*layers.places[:, peak], 1))[:3].round(1).tolist(),
+                    float(contrast[peak]),
+                    float(counts[own].sum() / counts.sum()),
+                    names[layer[peak]],
+                    [names[n] for n in np.unique(layer[seen & beside]) if n != layer[peak] and names[n]],
+                )
+            )
+    return spots, sorted(listed, key=lambda spot: -spot.share)
+
+
+def _cores(links: csr_array, contrast: Array) -> Array:
+    """Each cell's spot, from 1. A patient's hot tissue is mostly one piece, so peaks are followed down from the top.
+
+    A fit's spot is already wider than the true one. In a wider one still, activity spreads and reads high.
+    """
+    spots, steps = np.zeros(contrast.size, int), math.log(max(contrast.max(), HOT) / HOT, RUNG)
+    for level in HOT * RUNG ** np.arange(int(steps), -1, -1):
+        hot = np.flatnonzero(contrast > level)
+        pieces = connected_components(links[hot][:, hot], directed=False)[1]
+        order = np.argsort(pieces, kind="stable")
+        for own in np.split(hot[order], np.flatnonzero(np.diff(pieces[order])) + 1) if hot.size else ():
+            peak, held = contrast[own].max(), np.setdiff1d(spots[own], 0)
+            if held.size == 1 or (not held.size and level <= max(APART * peak, HOT)):
+                spots[own[contrast[own] > CORE * peak]] = held[0] if held.size else spots.max() + 1
+    return spots

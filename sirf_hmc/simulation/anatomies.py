@@ -1,0 +1,161 @@
+"""Random abdomens, with lumpy organs, uneven uptake, scatter, and outlines and a PSF that may be wrong."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from sirf_hmc.geometry import Array, Image, ImageGrid, Scan, ScanGeometry, vector
+from sirf_hmc.io.preparation import prepared
+from sirf_hmc.operators.spect.projector import SPECTProjector
+from sirf_hmc.simulation.phantoms import LONG, MARGIN, Ellipsoid
+from sirf_hmc.simulation.scans import block_sums, fine_projection, finer
+
+REFINE = 2
+MEGP_PSF = (1.9, 0.021)  # a medium-energy collimator at 208 keV
+WATER, BONE = 0.135, 0.19  # 1/cm at that energy
+SCATTER_SHARE, WINDOW_WEIGHT = 0.3, 2.0
+SCATTER_TAILS = {12.0: 0.3, 40.0: 0.7}  # each Gaussian's σ in mm, and its share
+TEXTURE = (0.1, 0.3), (5.0, 12.0)  # the ranges of the log uptake's sd, and of its smoothing σ in mm
+RATIOS = (("left kidney", "right kidney"), ("liver tumour", "liver"), ("large node", "spleen"))
+# Each one's centre and half-axes (z, y, x) in mm, and the range of its uptake over the background's.
+# Later ones cover earlier ones.
+STRUCTURES = {
+    "liver": ((-28, -14, -58), (42, 56, 58), (3.0, 7.0)),
+    "spleen": ((-34, 24, 86), (30, 32, 23), (8.0, 18.0)),
+    "right kidney": ((30, 44, -58), (40, 22, 26), (8.0, 18.0)),
+    "left kidney": ((28, 42, 56), (40, 22, 26), (8.0, 18.0)),
+    "vertebra": ((0, 52, 0), (56, 17, 18), (0.4, 0.8)),
+    "liver tumour": ((-30, -22, -66), (17, 17, 17), (25.0, 45.0)),
+    "large node": ((8, -8, 26), (11, 11, 11), (25.0, 45.0)),
+    "small node": ((-36, -40, 38), (7, 7, 7), (30.0, 60.0)),
+    "cyst": ((-24, 10, -34), (14, 14, 14), (0.2, 0.6)),
+}
+HOLLOW = {"right kidney": 0.4, "left kidney": 0.4, "liver tumour": 0.3}  # the uptake of a medulla, or of a dead core
+NO_OUTLINE, BACKGROUND = "lesion with no outline", "background"
+
+
+class ModelErrors(NamedTuple):
+    """How wrong the model is that a scan is sampled with. Each error's sign or direction is drawn.
+
+    Attributes:
+        shift: The most that an outline is moved, in mm. They share most of a shift of 0.5 to 1 times this.
+        psf: The stated PSF is wider or narrower by this fraction.
+        size: Each outline's surface lies this many mm outside or inside the true one.
+        scatter: The scatter windows read high or low by this fraction.
+    """
+
+    shift: float = 0.0
+    psf: float = 0.0
+    size: float = 0.0
+    scatter: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Lump:
+    """An ellipsoid whose radius varies with direction. `waves` holds a row (z, y, x, phase) for each ripple."""
+
+    shape: Ellipsoid
+    waves: Array
+
+    def moved(self, shift: Array, growth: float) -> Lump:
+        return Lump(replace(self.shape.grown(growth), centre=vector(self.shape.centre + shift)), self.waves)
+
+    def on(self, grid: ImageGrid, scale: float = 1.0) -> Array:
+        offsets = zip(grid.offsets(), self.shape.centre, self.shape.half_axes, strict=True)
+        z, y, x = np.broadcast_arrays(*(((at - middle) / half).astype(np.float32) for at, middle, half in offsets))
+        radius = np.sqrt(z**2 + y**2 + x**2)
+        near = radius < 1.3 * scale
+        directions = np.stack([z[near], y[near], x[near]], axis=1) / (radius[near, None] + 1e-9)
+        inside = near.copy()
+        inside[near] = radius[near] < scale * (
+            1 + 0.04 * np.cos(directions @ self.waves[:, :3].T + self.waves[:, 3]).sum(axis=1)
+        )
+        return inside
+
+
+class Patient(NamedTuple):
+    """One simulated study.
+
+    Attributes:
+        scan: Counts, with a scatter estimate from noisy windows.
+        operator: The model as it is stated, errors included.
+        outlines: A label image on the fine grid, as drawn. Its labels follow `STRUCTURES`.
+        regions: Masks with no edge of their own: a lesion with a margin, and plain background.
+        truths: The true concentration in each structure and each region.
+    """
+
+    scan: Scan
+    operator: SPECTProjector
+    outlines: Image
+    regions: dict[str, Array]
+    truths: dict[str, float]
+
+
+def abdomen(rng: np.random.Generator, counts: float, voxel_size: float, views: int, errors: ModelErrors) -> Patient:
+    """A fresh anatomy and its scan of `counts` expected counts, scatter included."""
+    geometry = ScanGeometry.circular(views, round(154 / voxel_size), round(300 / voxel_size), voxel_size, radius=170)
+    grid = finer(geometry, REFINE).grid
+
+    def lump(centre: tuple[float, ...], half_axes: tuple[float, ...]) -> Lump:
+        sizes = np.multiply(half_axes, rng.uniform(0.9, 1.15) * rng.uniform(0.93, 1.07, 3))
+        waves = np.column_stack([rng.normal(0, 2, (5, 3)), rng.uniform(0, 2 * np.pi, 5)])
+        return Lump(Ellipsoid(vector(centre + rng.uniform(-4, 4, 3)), vector(sizes)), waves)
+
+    def texture() -> Array:
+        sd, length = (rng.uniform(*ends) for ends in TEXTURE)
+        field = ndimage.gaussian_filter(rng.standard_normal(geometry.grid.shape), length / voxel_size, mode="wrap")
+        return np.exp(sd * ndimage.zoom(field / field.std(), REFINE, np.float32, 1, "nearest", grid_mode=True))
+
+    lumps = {name: lump(*shape) for name, (*shape, _) in STRUCTURES.items()}
+    body = Ellipsoid((0, 0, 0), (LONG, rng.uniform(90, 98), rng.uniform(128, 138))).on(grid)
+    labels, activity, uneven = _labelled(list(lumps.values()), grid) * body, body * texture(), texture()
+    activity[lump((46, -44, -22), (12, 13, 34)).on(grid)] *= rng.uniform(2, 4)  # a loop of bowel
+    lesion = lump((30, -44, 66), (10, 10, 10))
+    activity[lesion.on(grid)] *= rng.uniform(8, 25)
+    for label, (name, (*_, uptake)) in enumerate(STRUCTURES.items(), 1):
+        activity[labels == label] = rng.uniform(*uptake) * uneven[labels == label]
+        if name in HOLLOW:
+            activity[(labels == label) & lumps[name].on(grid, 0.5)] *= HOLLOW[name]
+    mu = np.where(labels == list(STRUCTURES).index("vertebra") + 1, BONE, WATER * body).astype(np.float32)
+    primary = fine_projection(activity, mu, geometry, MEGP_PSF, REFINE)
+    gain = (1 - SCATTER_SHARE) * counts / primary.sum()
+
+    regions = {
+        NO_OUTLINE: Ellipsoid.ball(lesion.shape.centre, max(lesion.shape.half_axes) + MARGIN).on(geometry.grid),
+        BACKGROUND: Ellipsoid((-30, -38, 82), (26, 18, 18)).on(geometry.grid),
+    }
+    coarse = block_sums(activity, REFINE) * gain
+    truths = {name: float(activity[labels == n].mean() * gain * REFINE**3) for n, name in enumerate(STRUCTURES, 1)}
+    truths |= {name: float(coarse[mask].mean()) for name, mask in regions.items()}
+    scan = _scan(rng, primary * gain, geometry, 1 + errors.scatter * rng.choice([-1, 1]))
+    psf = np.multiply(MEGP_PSF, 1 + errors.psf * rng.choice([-1, 1])).tolist()
+    drawn = _labelled(_misdrawn(rng, list(lumps.values()), errors), grid) * (body | bool(errors.shift))
+    operator = SPECTProjector(geometry, block_sums(mu, REFINE) / REFINE**3, psf)
+    return Patient(scan, operator, Image(drawn, grid), regions, truths)
+
+
+def _labelled(lumps: list[Lump], grid: ImageGrid) -> Array:
+    labels = np.zeros(grid.shape, np.uint8)
+    for label, one in enumerate(lumps, 1):
+        labels[one.on(grid)] = label
+    return labels
+
+
+def _misdrawn(rng: np.random.Generator, lumps: list[Lump], errors: ModelErrors) -> list[Lump]:
+    direction = rng.normal(size=3)
+    shifts = direction / np.linalg.norm(direction) * rng.uniform(0.5, 1) + rng.normal(0, 0.25, (len(lumps), 3))
+    shifts *= errors.shift / np.maximum(np.linalg.norm(shifts, axis=1, keepdims=True), 1)
+    return [one.moved(shift, errors.size * rng.choice([-1, 1])) for one, shift in zip(lumps, shifts, strict=True)]
+
+
+def _scan(rng: np.random.Generator, primary: Array, geometry: ScanGeometry, reading: float) -> Scan:
+    widths = {sigma / geometry.bin_size: share for sigma, share in SCATTER_TAILS.items()}
+    scatter = sum(w * ndimage.gaussian_filter(primary, (0, s, s), mode="constant") for s, w in widths.items())
+    scatter *= SCATTER_SHARE / (1 - SCATTER_SHARE) * primary.sum() / np.sum(scatter)
+    windows = WINDOW_WEIGHT * rng.poisson(reading * scatter / WINDOW_WEIGHT)
+    scan = Scan(rng.poisson(primary + scatter).astype(np.float32), geometry)
+    return prepared(replace(scan, background=windows), bin_mask="none")

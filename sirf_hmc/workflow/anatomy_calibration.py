@@ -1,0 +1,112 @@
+"""Test the intervals on a fresh anatomy, texture and model error in each repeat."""
+
+from __future__ import annotations
+
+import json
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from sirf_hmc import defaults
+from sirf_hmc.analysis.calibration import Calibration, Repeat, scored
+from sirf_hmc.analysis.quantities import evaluate
+from sirf_hmc.analysis.regions import Labels
+from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
+from sirf_hmc.errors import InputError
+from sirf_hmc.keywords import DaskClient, SamplingOptions, only, part
+from sirf_hmc.model.layered import LayeredPrior
+from sirf_hmc.simulation.anatomies import RATIOS, STRUCTURES, ModelErrors, Patient, abdomen
+from sirf_hmc.validation import number_between, whole_number
+from sirf_hmc.workflow.calibration import repeated
+from sirf_hmc.workflow.executors import Resources
+from sirf_hmc.workflow.outlining import is_layered
+from sirf_hmc.workflow.sample import sample
+from sirf_hmc.workflow.settings import Settings
+
+QUANTITIES = tuple(Quantity("ratio", pair) for pair in RATIOS)
+LIMITS = ModelErrors(shift=20, psf=0.5, size=3, scatter=0.5)
+
+
+@dataclass(frozen=True)
+class Abdomens:
+    """The scans of one study. Each follows from the settings' seed and its own number."""
+
+    counts: float
+    voxel_size: float
+    views: int
+    errors: ModelErrors
+    outlined: bool
+    settings: Settings
+
+    def patient(self, number: int) -> Patient:
+        rng = np.random.default_rng([self.settings.seed, number])
+        return abdomen(rng, self.counts, self.voxel_size, self.views, self.errors)
+
+    def sampled(self, patient: Patient, number: int) -> Ensemble:
+        drawn = Labels(patient.outlines, list(STRUCTURES))
+        keywords: dict[str, Any] = asdict(self.settings) | {"seed": number, "progress": False, "warn": False}
+        keywords |= (
+            {"outlines": drawn, "regions": patient.regions} if self.outlined else {"regions": [drawn, patient.regions]}
+        )
+        return sample(patient.operator, patient.scan, quantities=QUANTITIES, workers=1, **keywords)
+
+    def repeat(self, number: int) -> Repeat:
+        patient = self.patient(number)
+        run, truths = self.sampled(patient, number), truths_of(patient)
+        answers = evaluate(run, [*(Quantity("mean", (name,)) for name in run.regions), *QUANTITIES])
+        return Repeat(run.converged, {answer.name: scored(answer, truths[answer.name]) for answer in answers})
+
+
+def truths_of(patient: Patient) -> dict[str, float]:
+    """The true value of every row."""
+    means = {q: [patient.truths[name] for name in q.regions] for q in QUANTITIES}
+    return patient.truths | {q.name: float(FORMULAS[q.kind].value(1, *own)) for q, own in means.items()}
+
+
+def calibrate_anatomies(
+    counts: float = 3e6,
+    voxel_size: float = 4.8,
+    views: int = 60,
+    errors: ModelErrors = ModelErrors(),  # noqa: B008 - a tuple
+    *,
+    outlined: bool = True,
+    prior: str | None = None,
+    repeats: int = defaults.REPEATS,
+    output: str | Path | None = None,
+    executor: Executor | DaskClient | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    **options: Unpack[SamplingOptions],
+) -> Calibration:
+    """Simulate a new abdomen for each repeat, from a finer grid and with scatter, and see what the intervals hold.
+
+    Args:
+        counts: Expected in each scan, scatter included.
+        voxel_size: In mm.
+        views: Over a whole circle.
+        errors: How wrong the outlines, the PSF and the scatter windows are.
+        outlined: Give the structures as outlines. If not, they are plain regions.
+        prior: For plain regions, by name.
+        repeats: As for `calibrate`; and so are those after it.
+        **options: The keywords of `sample` for sampling.
+
+    Returns:
+        Each row's coverage and bias.
+    """
+    only(options, SamplingOptions)
+    settings = Settings.resolve(**part(options, SamplingOptions), prior=prior)
+    if is_layered(() if outlined else None, prior, settings):
+        settings = replace(settings, prior=LayeredPrior.name)
+    for name, size, limit in zip(errors._fields, errors, LIMITS, strict=True):
+        if not 0 <= size <= limit:
+            raise InputError(f"the simulated {name} error must be from 0 to {limit}, not {size}")
+    sizes = number_between("counts", counts, 0, 1e12), number_between("voxel_size", voxel_size, 1.9, 10)
+    study = Abdomens(*sizes, whole_number("views", views, 2), errors, outlined, settings)
+    signature = {"exact": json.loads(json.dumps(asdict(study))), "close": []}
+    resources = Resources(executor, scheduler, workers)
+    return repeated(study, lambda: signature, whole_number("repeats", repeats, 2), output, resources, progress)
