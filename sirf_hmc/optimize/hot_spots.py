@@ -11,11 +11,13 @@ from scipy.sparse.csgraph import connected_components
 
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.layered import LayeredPosterior
+from sirf_hmc.model.layers import Layers
 
 HOT, PLAINLY_HOT = 2.2, 3.0  # times its layer's median: to be set free, and at its peak to be listed too
 CORE = 0.3  # of its peak: the part of a spot that is cut loose
 APART = 0.6  # of its peak: a spot must stand apart from hotter ones down to this
 RUNG = 1.25  # the ratio between the levels that are tried
+NARROWEST, SPIKE = 5.0, 1.3  # a σ in mm, and the most that a cell may exceed the fit smoothed by it
 FEWEST_COUNTS = 30.0  # beyond that median, to be listed
 
 
@@ -43,7 +45,7 @@ def hot_spots(fitted: LayeredPosterior) -> tuple[Array, list[HotSpot]]:
     anatomy, layer = prior.anatomy, prior.cells.layer
     names, seen = [*anatomy.names, ""], counts > 0.1 * prior.start * fitted.cell_sensitivity
     medians = [np.median(prior.start[own]) if (own := seen & (layer == n)).any() else np.inf for n in range(len(names))]
-    contrast = prior.start / np.take(medians, layer)
+    contrast = despiked(layers, prior.start) / np.take(medians, layer)
     spots, listed = _cores(layers.links, contrast * seen), []
     hot = np.flatnonzero(spots)
     for own in (hot[spots[hot] == spot] for spot in range(1, spots.max() + 1)):
@@ -60,6 +62,14 @@ def hot_spots(fitted: LayeredPosterior) -> tuple[Array, list[HotSpot]]:
                 )
             )
     return spots, sorted(listed, key=lambda spot: -spot.share)
+
+
+def despiked(layers: Layers, concentrations: Array) -> Array:
+    """A fit can gather a very hot lesion into a voxel or two. Cut loose at that size, it would read low."""
+    # A pass adds 2/7 of a voxel² along each axis.
+    passes = round(3.5 * NARROWEST**2 / math.prod(layers.anatomy.grid.spacing) ** (2 / 3))
+    pooled = layers.pooled(concentrations, passes)
+    return np.clip(concentrations, pooled, SPIKE * pooled)
 
 
 def _cores(links: csr_array, contrast: Array) -> Array:

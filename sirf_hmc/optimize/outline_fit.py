@@ -21,7 +21,7 @@ from sirf_hmc.model.effects import Resolution, ScatterScale
 from sirf_hmc.model.layered import DOUBTS, SHIFT, LayeredPosterior, LayeredPrior
 from sirf_hmc.model.layers import Cells, Layers
 from sirf_hmc.model.outlines import Anatomy
-from sirf_hmc.optimize.hot_spots import HotSpot, hot_spots
+from sirf_hmc.optimize.hot_spots import HotSpot, despiked, hot_spots
 
 HELD_ITERATIONS, FIRST_ITERATIONS, ITERATIONS = 15, 50, 25
 # The first fit is this much stiffer than the prior. A peak gains by fitting noise, and would move outlines to do so.
@@ -93,7 +93,8 @@ def fit_outlines(
     moving = everything[supple.information[everything] < SHARP**-2]
     spots, listed = hot_spots(supple)
     smoothness[spots > 0] = SPOT
-    prior = _refitted(posterior(replace(supple.prior, smoothness=smoothness, spots=spots)), ITERATIONS)
+    start = np.where(spots > 0, despiked(supple.layers, supple.prior.start), supple.prior.start)
+    prior = _refitted(posterior(replace(supple.prior, start=start, smoothness=smoothness, spots=spots)), ITERATIONS)
     doubts, sizes = _doubts(posterior, prior, error) if count else (None, {})
     return OutlineFit(replace(prior, moving=moving, doubts=doubts), listed, sizes)
 

@@ -106,6 +106,17 @@ def test_outlines_do_not_chase_a_large_organ_that_has_none():
     assert run.watched["node"].mean == pytest.approx(made.concentrations["node"], rel=0.1)
 
 
+def test_a_very_hot_lesion_with_no_outline_is_not_gathered_into_a_spike():
+    phantom = Phantom(activity=[(BODY, 1.0), (HOT, 300.0)], mu=[(BODY, 0.15)])
+    made = simulate(phantom, GEOMETRY, 1e5, psf=PSF, refine=3)
+    options = {"prior": "layers", "sphere": [("lesion", 24, -14, 0, 28)]}
+    run = sample(made.scan(), mu=made.mu, psf=PSF, **QUICK | options)
+    answer = run.watched["lesion"]
+    assert abs(answer.mean - made.truth.data.flat[run.regions["lesion"]].mean()) < 3.5 * answer.sd
+    assert run.mean().max() < 3 * made.truth.data.max()
+    assert len(run.summary()["hot_spots"]) == 1
+
+
 def test_an_outline_of_the_wrong_size_is_flagged_or_allowed_for(simulation):
     large, true = HOT.grown(2.5), simulation.concentrations["hot"]
     assert "inside its outline" in " ".join(region_mean(sampled(simulation, large), "hot").cautions)
