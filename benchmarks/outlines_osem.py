@@ -64,7 +64,7 @@ def tensor(values: Any) -> torch.Tensor:
 def osem(operator: SPECTProjector, counts: Any, background: Any) -> tuple[np.ndarray, Any]:
     """The image, and a function that gives the sd of its sum with any weights."""
     likelihood = PoissonLogLikelihood(SystemMatrix(operator), tensor(counts), tensor(background))
-    algorithm = OSEM(likelihood, object_initial=tensor(operator.visible))
+    algorithm = OSEM(likelihood, object_initial=tensor(operator.visible()))
     stored = DataStorageCallback(likelihood, algorithm.object_prediction)
     image = algorithm(n_iters=ITERATIONS, n_subsets=SUBSETS, callback=stored).numpy()
     return image, lambda weights: float(algorithm.compute_uncertainty(tensor(weights), stored))

@@ -20,13 +20,14 @@ CONDITIONAL = (
 )
 LAYERED = (
     "Intervals are conditional on the forward model and the prior. They cover counting noise and what the model "
-    "allowed for, not errors in attenuation or motion; and an outline's size only as far as outline_error= says."
+    "allowed for, not errors in attenuation or motion; and an outline's size only as far as outline_error= says. "
+    "A plain region's interval is too narrow under this prior: in simulations it held the truth about 85% of the time."
 )
 
 
 def conditions(ensemble: Ensemble) -> str:
     """What the intervals cover, and what they leave out."""
-    return LAYERED if ensemble.outlines else CONDITIONAL
+    return LAYERED if ensemble.header["layers"] else CONDITIONAL
 
 
 def run_flag(ensemble: Ensemble) -> str:

@@ -95,10 +95,11 @@ def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array, in
     kernel has few parameters and so little noise: it is taken alone unless the windows clearly say more.
     """
     peak = np.where(measured & np.isfinite(scan.counts), np.maximum(scan.counts, 0), 0).astype(float)
-    peak = (peak / (peak.mean() or 1)).astype(np.float32)
+    one_count = float(1 / (peak.mean() or 1))
+    peak = (peak * one_count).astype(np.float32)
     weights = measured / (ndimage.gaussian_filter(peak, (0, 3, 3)) + np.float32(0.1))
     flat = measured.astype(np.float32)
-    kernel = _fitted_kernel(scan, raw, peak, measured)
+    kernel = _fitted_kernel(scan, raw, peak, measured, one_count)
     guides = [flat, *(_Blur(scan, width, measured).of_others(peak) + 1e-4 * flat for width in GUIDE_WIDTHS), kernel]
 
     def misfit(blur: _Blur, others: Array, guide: Array) -> Array:
@@ -119,18 +120,25 @@ def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array, in
     return float(WIDTHS[-1]), kernel, 0
 
 
-def _fitted_kernel(scan: Scan, raw: Array, peak: Array, measured: Array) -> Array:
+def _fitted_kernel(scan: Scan, raw: Array, peak: Array, measured: Array, one_count: float) -> Array:
     """The sum of a constant and of blurred photopeaks, none negative, that is nearest to the windows."""
     flat = measured.astype(np.float32)
-    # Noise in a shape would draw its amount toward zero, so neighbouring views are pooled.
     blurs = [_Blur(scan, width, measured, between_views=KERNEL_WIDTHS[0]) for width in KERNEL_WIDTHS]
-    # The activity may go on beyond the detector's edge, or stop there.
-    shapes = [blur.of_others(peak, cut)[measured] for cut in (False, True) for blur in blurs]
-    design = np.column_stack([*shapes, flat[measured]]).astype(float)
-    weighted = design / (shapes[2] + 0.02)[:, None]
-    # The normal equations are small, whatever the scan's size.
-    root = np.linalg.cholesky((gram := weighted.T @ design) + 1e-9 * np.trace(gram) * np.eye(len(gram)))
-    amounts = optimize.nnls(root.T, np.linalg.solve(root, weighted.T @ raw[measured]))[0]
+
+    def shapes(values: Array) -> Array:
+        # The activity may go on beyond the detector's edge, or stop there.
+        blurred = [blur.of_others(values, cut)[measured] for cut in (False, True) for blur in blurs]
+        return np.column_stack([*blurred, flat[measured]]).astype(float)
+
+    # Noise in a shape would draw its amount toward zero, and leave too little scatter under hot organs. So noise of
+    # the same size is passed through the blurs, and what it adds to the normal equations is taken off.
+    ranks = np.argsort(np.argsort(np.mod(scan.geometry.angles, 360)))  # so that the views' order plays no part
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), peak.shape)[ranks]
+    design = shapes(peak)
+    noise, weights = shapes(peak + signs * np.sqrt(peak * one_count)) - design, 1 / (design[:, 2:3] + 0.02)
+    values, vectors = np.linalg.eigh((weights * design).T @ design - (weights * noise).T @ noise)
+    root = vectors * np.sqrt(np.maximum(values, 1e-6 * values[-1]))
+    amounts = optimize.nnls(root.T, np.linalg.solve(root, (weights * design).T @ raw[measured]))[0]
     kernel = np.zeros_like(flat)
     kernel[measured] = design @ amounts + 1e-4
     return kernel

@@ -76,7 +76,10 @@ def announce(expected: Forecast, settings: Settings, budget: float | None, progr
     minutes = float(f"{max(seconds / 60, 1):.2g}")
     duration = f"{minutes / 60:.2g} hours" if minutes > 120 else f"{minutes:.0f} minute{'s' * (round(minutes) != 1)}"
     more = " Its goal may need more of both." if settings.target_ess else ""
-    text = f"Sampling should take about {duration}, and needs {expected.disk / 1e9:.2g} GB of disk.{more}"
+    say(f"Sampling should take about {duration}, and needs {expected.disk / 1e9:.2g} GB of disk.{more}", progress)
+
+
+def say(text: str, progress: bool) -> None:
     if progress and not log.isEnabledFor(logging.INFO):
         print(text, file=sys.stderr)
     log.info(text)

@@ -34,7 +34,7 @@ from sirf_hmc.workflow import outlining, record
 from sirf_hmc.workflow.executors import Resources, single_threaded
 from sirf_hmc.workflow.files import ModelFiles, is_file, read_support
 from sirf_hmc.workflow.folder import RunFolder
-from sirf_hmc.workflow.forecast import announce, check_memory, forecast
+from sirf_hmc.workflow.forecast import announce, check_memory, forecast, say
 from sirf_hmc.workflow.problem import Model, builder, is_factory, rebuilder, with_effects
 from sirf_hmc.workflow.provenance import Provenance
 from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked_quantities
@@ -119,6 +119,8 @@ def sample(
         found, start = _first_look(source, read_support(support), keep, frame, settings, resources, layered)
         found = found._replace(notes=(*found.notes, *said), findings=(*found.findings, *said))
         build, source = partial(with_effects, build, found.effects), source.with_effects(found.effects)
+        if layered and start.size > outlining.SLOW:
+            say("Fitting the layers first, which can take a few minutes.", options.get("progress", True))
         fit = outlining.fitted(source, named, found, settings, resources.cores) if layered else None
         if fit is not None:
             penalty = fit.prior

@@ -74,3 +74,11 @@ def test_the_total_is_kept_and_no_bin_is_zero(raw, scale, sigma):
     values = smoothed_scatter(scan, sigma).values
     assert values.min() > 0
     assert values.sum(dtype=float) == pytest.approx(raw.sum() * scale, rel=1e-4, abs=0)
+
+
+def test_the_photopeaks_noise_leaves_no_deficit_under_hot_areas():
+    hot, errors = PRIMARY > 0.5 * PRIMARY.max(), []
+    for seed in range(30):
+        scan, exact = noisy(3e4, ndimage.gaussian_filter(PRIMARY, (0, 2, 2)), seed)
+        errors.append(smoothed_scatter(scan).values[hot].sum() / exact[hot].sum() - 1)
+    assert abs(np.mean(errors)) < 3.5 * np.std(errors) / np.sqrt(len(errors))
