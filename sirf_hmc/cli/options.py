@@ -87,7 +87,10 @@ SETTINGS: Options = {
     "draws": {"type": int, "metavar": "N", "help": f"kept for each chain (default {defaults.DRAWS})"},
     "target_ess": {"type": number, "metavar": "N", "help": "sample until every row has N effective draws"},
     "seed": {"type": int, "metavar": "N", "help": f"default {defaults.SEED}"},
-    "prior": {"metavar": "NAME[:VALUES]", "help": "log-quadratic (default), flat, gamma, quadratic, rdp or log-cosh"},
+    "prior": {
+        "metavar": "NAME[:VALUES]",
+        "help": "log-quadratic (default), layers, flat, gamma, quadratic, rdp or log-cosh",
+    },
     "likelihood": {"metavar": "poisson|chi2", "help": f"default {defaults.LIKELIHOOD}"},
     "epsilon": {"type": number, "help": f"chi2 weights are 1/(y + epsilon) (default {defaults.EPSILON:g})"},
     "stray": {"metavar": "auto|fit|none", "help": "sample a level of stray counts: by default, if air shows one"},
