@@ -77,7 +77,7 @@ def test_the_total_is_kept_and_no_bin_is_zero(raw, scale, sigma):
 
 
 def test_the_photopeaks_noise_leaves_no_deficit_under_hot_areas():
-    hot, errors = PRIMARY > 0.5 * PRIMARY.max(), []
+    hot, errors = PRIMARY / PRIMARY.max() > 0.5, []
     for seed in range(30):
         scan, exact = noisy(3e4, ndimage.gaussian_filter(PRIMARY, (0, 2, 2)), seed)
         errors.append(smoothed_scatter(scan).values[hot].sum() / exact[hot].sum() - 1)
