@@ -14,6 +14,7 @@ from sirf_hmc.model.layered import AXES, OWN_SHIFT, SHIFT
 SDS, MOST_SPOTS = 3.0, 10
 FAR = 3.5 * OWN_SHIFT  # mm from the others' shift; further than the prior allows
 LEAST_GROWTH, GROWTH_SDS = 1.0, 4.0  # mm, and sds: less than either is put down to texture
+MOST_GROWTH = 5.0  # mm; a growth is extrapolated from trials at ±1 mm, so beyond this neither its size nor sign holds
 
 
 def shift_of(ensemble: Ensemble, name: str) -> tuple[list[float], list[float]]:
@@ -44,15 +45,17 @@ def contradictions(ensemble: Ensemble, name: str) -> Iterator[str]:
     growth = own["growth"] + own["growth_by_width"] * (float(np.mean(widths or 1)) - 1)
     if abs(growth) > max(LEAST_GROWTH, SDS * ensemble.settings["outline_error"], GROWTH_SDS * own["growth_sd"]):
         side = "outside" if growth > 0 else "inside"
-        yield (
-            f'The counts put the edge of "{name}" about {abs(growth):.1f} mm {side} its outline, so its '
-            "interval is too narrow: redraw it, or give a larger outline_error=."
+        found = (
+            f'put the edge of "{name}" about {abs(growth):.1f} mm {side} its outline'
+            if abs(growth) <= MOST_GROWTH
+            else f'fit no edge near the outline of "{name}"'
         )
+        yield f"The counts {found}, so its interval is too narrow: redraw it, or give a larger outline_error=."
     for spot in record["hot_spots"]:
         if name in spot["touches"]:
             yield (
-                f'Activity with no outline lies against "{name}", at {place(spot["position"])}. If it is part of '
-                "that structure, redraw the outline."
+                f'Activity with no outline lies against "{name}", with its peak at {place(spot["position"])}. '
+                "If it is part of that structure, redraw the outline."
             )
 
 

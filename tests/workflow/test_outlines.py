@@ -65,6 +65,16 @@ def run(folder):
     return Ensemble(folder)
 
 
+@pytest.mark.parametrize(
+    ("growth", "words"), [(2.5, "2.5 mm outside"), (-2.5, "2.5 mm inside"), (-116.0, "fit no edge near")]
+)
+def test_a_wrong_size_is_given_in_mm_only_where_the_trials_reach(run, growth, words):
+    record = next(outline for outline in run.header["layers"]["outlines"] if outline["name"] == "hot")
+    record.update(growth=growth, growth_sd=0.2, growth_by_width=0.0)
+    (sentence,) = contradictions(run, "hot")
+    assert words in sentence
+
+
 def test_outlines_get_their_concentration_total_and_volume(run, folder, simulation):
     true = simulation.concentrations
     for name in true:
