@@ -24,6 +24,7 @@ from sirf_hmc.model.layered import posterior_of
 from sirf_hmc.sampling.checkpoint import is_sound
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
+from sirf_hmc.workflow.interrupts import interrupt_deferred
 from sirf_hmc.workflow.progress import Bar
 from sirf_hmc.workflow.stretches import Job, State, Stretch, Worker, kept_draws, run_remotely
 
@@ -140,11 +141,12 @@ class Runner:
                     before = self._iteration(chain)
                     seconds[chain] += stretch.seconds
                     # Draws go first: after a kill between the two writes, the same draws are made again.
-                    self.store.write(
-                        chain, stretch.first, stretch.rows, {"seconds": seconds[chain], **stretch.progress}
-                    )
-                    if self.folder:
-                        self.folder.save_state(chain, stretch.state)
+                    with interrupt_deferred():
+                        self.store.write(
+                            chain, stretch.first, stretch.rows, {"seconds": seconds[chain], **stretch.progress}
+                        )
+                        if self.folder:
+                            self.folder.save_state(chain, stretch.state)
                     self.states[chain] = stretch.state
                     waiting.append(chain)
                     bar.set_description_str("sampling" if kept(chain) else "warm-up", refresh=False)

@@ -55,6 +55,26 @@ def test_killed_at_random_moments_gives_the_same_draws(tmp_path):
     assert resumed.gradients == unbroken.gradients
 
 
+def test_a_ctrl_c_that_lands_in_a_finalizer_during_a_write_stops_the_run(tmp_path, monkeypatch):
+    class Finalized:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    def save_state(*arguments, save=RunFolder.save_state):
+        Finalized()
+        save(*arguments)
+
+    monkeypatch.setattr(RunFolder, "save_state", save_state)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            matrix_run(output=tmp_path, warmup=10, draws=8)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert RunFolder(tmp_path).load_state(0) is not None
+
+
 @pytest.mark.parametrize("failing", [2, 3, 4, 64, 110, 120])
 def test_a_full_disk_loses_at_most_a_block(tmp_path, monkeypatch, failing):
     """The run grows toward a goal, so the failure can also fall in the file's rewriting."""
