@@ -35,6 +35,7 @@ CLASSES = {
 }
 WIDTHS = ("left kidney", "large node")
 EXACT = ModelErrors()
+FIRST = 40  # the scans before this one were looked at while the model was made, as were those from 1,000 on
 # Each one's counts, errors, whether it has outlines, and settings.
 STUDIES: dict[str, tuple[float, ModelErrors, bool, dict[str, Any]]] = {
     "high": (3e6, EXACT, True, {}),
@@ -109,7 +110,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
-    wanted = [(name, number) for number in range(args.scans) for name in args.studies]
+    wanted = [(name, number) for number in range(FIRST, FIRST + args.scans) for name in args.studies]
     left = [(name, number) for name, number in wanted if not (args.output / f"{name}.{number}.json").exists()]
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
         for future in [pool.submit(run, args.output, *task, args.draws) for task in left]:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from outlines import CLASSES, STUDIES, study_of, tabulate_classes
+from outlines import CLASSES, FIRST, STUDIES, study_of, tabulate_classes
 from pytomography.algorithms import OSEM
 from pytomography.callbacks import DataStorageCallback
 from pytomography.likelihoods import PoissonLogLikelihood
@@ -117,7 +117,7 @@ def main() -> None:
     args = parser.parse_args()
     curve = fitted_recovery(study_of(args.studies[0]).patient(0).scan.geometry)
     for name in args.studies:
-        scans = [rows_of(study_of(name).patient(number), curve) for number in range(args.scans)]
+        scans = [rows_of(study_of(name).patient(number), curve) for number in range(FIRST, FIRST + args.scans)]
         for title, rows in zip(("OSEM", "OSEM with recovery coefficients"), zip(*scans, strict=True), strict=True):
             tabulate_classes(f"{name}, {title}", rows)
 

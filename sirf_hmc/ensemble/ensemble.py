@@ -16,7 +16,7 @@ from sirf_hmc.ensemble.draws import Draws
 from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
 from sirf_hmc.ensemble.inputs import restored_data_set, stored_counts, stored_operator
 from sirf_hmc.ensemble.series import Estimate, arviz
-from sirf_hmc.ensemble.soundness import STATS
+from sirf_hmc.ensemble.soundness import STATS, doubt_count
 from sirf_hmc.ensemble.store import BLOCK_BYTES, Store
 from sirf_hmc.ensemble.verdict import Evidence, Verdict, judge
 from sirf_hmc.errors import InputError
@@ -199,10 +199,29 @@ class Ensemble:
     def is_outline(self, name: str, voxels: Array) -> bool:
         return name in self.outlines and np.array_equal(voxels, self.regions[name])
 
+    @cached_property
+    def doubts(self) -> Array:
+        """(chain, draw, factor): how many sds of each doubt about the scatter and the PSF a draw's regions get."""
+        if not doubt_count(self.header):
+            return np.zeros((self.chains, self.draws_per_chain, 0))
+        return self.store.read("doubts", np.s_[:, : self.draws_per_chain])
+
+    def _doubted(self, means: dict[str, Array], regions: Mapping[str, Array]) -> dict[str, Array]:
+        if not self.doubts.size:
+            return means
+        images = self.unpack(self.store.read("inputs/doubts")).reshape(-1, self.support.size)
+        return {
+            # A probe of one voxel is there to show how the chains mix.
+            name: means[name]
+            if name.startswith("\n")
+            else np.abs(means[name] + self.doubts @ images[:, at].mean(axis=1))
+            for name, at in regions.items()
+        }
+
     def concentrations(self, regions: Mapping[str, Array]) -> dict[str, Array]:
-        """As `region_means`, but an outline's is that of its own structure, free of what shares its voxels."""
+        """As `region_means`, with the run's doubts. An outline's is that of its structure, whatever shares its voxels."""
         plain = {name: voxels for name, voxels in regions.items() if not self.is_outline(name, voxels)}
-        means = self.region_means(plain) if plain else {}
+        means = self._doubted(self.region_means(plain), plain) if plain else {}
         with np.errstate(all="ignore"):
             return {name: means[name] if name in plain else np.divide(*self.outlines[name]) for name in regions}
 

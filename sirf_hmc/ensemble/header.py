@@ -48,7 +48,8 @@ class LayersRecord(TypedDict):
     hot_spots: list[HotSpotRecord]
     centres: list[list[float]]  # mm; the shift about which each outline's layer is laid out
     moving: list[int]  # the layers whose shifts are sampled
-    doubts: list[list[float]] | None  # as `LayeredPrior` has them
+    doubts: list[list[float]] | None  # for each outline, `Doubts.by_size`
+    spreads: dict[str, Any]  # `Doubts.spreads`
     reach: float  # mm
     starts: dict[str, Any]  # of each block
 

@@ -8,10 +8,11 @@ from sirf_hmc.ensemble.header import Header, HotSpotRecord, LayersRecord, Outlin
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
-from sirf_hmc.model.layered import DOUBTS, LayeredPrior
+from sirf_hmc.model.layered import Doubts, LayeredPrior
 from sirf_hmc.model.layers import Cells
 from sirf_hmc.model.outlines import FINE, Anatomy, Outline, Patch, grid_for
-from sirf_hmc.optimize.outline_fit import SEARCH, OutlineFit, Size
+from sirf_hmc.optimize.outline_fit import SEARCH, OutlineFit
+from sirf_hmc.optimize.responses import Size
 
 
 def stored_layers(fit: OutlineFit) -> tuple[LayersRecord, dict[str, Array]]:
@@ -32,12 +33,15 @@ def stored_layers(fit: OutlineFit) -> tuple[LayersRecord, dict[str, Array]]:
             )
         )
         arrays[f"outlines/{number}"] = outline.patch.values
+    for number, name in enumerate(prior.doubts.spreads if prior.doubts else ()):
+        arrays[f"responses/{number}"] = prior.responses[name]
     record = LayersRecord(
         outlines=outlines,
         hot_spots=[HotSpotRecord(**spot._asdict()) for spot in fit.hot_spots],  # type: ignore[typeddict-item]
         centres=prior.cells.centres.tolist(),
         moving=prior.moving.tolist(),
-        doubts=None if prior.doubts is None else prior.doubts.tolist(),
+        doubts=None if prior.doubts is None else prior.doubts.by_size.tolist(),
+        spreads={name: sds.tolist() for name, sds in prior.doubts.spreads.items()} if prior.doubts else {},
         reach=float(prior.cells.reach),
         starts={name: values.tolist() for name, values in prior.starts.items()},
     )
@@ -68,7 +72,13 @@ def restored_layers(store: Store, header: Header, shape: tuple[int, ...], grid: 
         centres = np.array(record["centres"], float).reshape(count, 3)
         starts = {name: np.array(values, float) for name, values in record["starts"].items()}
         moving = np.array(record["moving"], int)
-        doubts = None if record["doubts"] is None else np.array(record["doubts"]).reshape(len(anatomy.outlines), DOUBTS)
+        spreads = {name: np.array(sds, float).reshape(starts[name].shape) for name, sds in record["spreads"].items()}
+        responses = {
+            name: arrays[f"responses/{number}"].reshape(sds.size, layer.size)
+            for number, (name, sds) in enumerate(spreads.items())
+        }
+        by_size = np.array(record["doubts"] or [], float).reshape(-1, 2)
+        doubts = None if record["doubts"] is None else Doubts(by_size.reshape(len(anatomy.outlines), 2), spreads)
         sound = (
             layer.shape == voxel.shape == spots.shape == start.shape == smoothness.shape == (layer.size,)
             and tissue.shape == (header["voxels"],)
@@ -85,4 +95,4 @@ def restored_layers(store: Store, header: Header, shape: tuple[int, ...], grid: 
     if not sound:
         raise InputError("the run's layers are damaged")
     cells = Cells(layer, voxel, tissue, centres, record["reach"])
-    return LayeredPrior(anatomy, cells, start, smoothness, spots, moving, starts, doubts=doubts)
+    return LayeredPrior(anatomy, cells, start, smoothness, spots, moving, starts, responses, doubts)

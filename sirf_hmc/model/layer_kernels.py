@@ -119,19 +119,19 @@ def pull_back(
     by_image: Array,
     out: Array,
 ) -> Array:
-    """From a derivative by the image, add that by the cells to `out`; return those by the offsets and the log gain."""
+    """From a derivative by the image, add that by the log cells to `out`; return those by the offsets and log gain."""
     ends, voxel, host = tables.ends, tables.voxel, tables.host
     by_room, by_own = np.zeros_like(by_image), np.zeros(ends[-2], by_image.dtype)
     by_layer = np.zeros((len(gains) - 1, 5))
     for i in range(ends[-2], ends[-1]):
         pull = gains[-1] * by_image[voxel[i]]
-        out[i] += pull * share[i]
+        out[i] += pull * share[i] * cells[i]
         by_room[voxel[i]] = pull * cells[i] * tables.tissue[voxel[i]]
     for layer in range(len(gains) - 2, -1, -1):
         z = y = x = growth = level = 0.0
         for i in range(ends[layer], ends[layer + 1]):
             pull = gains[layer] * by_image[voxel[i]]
-            out[i] += pull * share[i]
+            out[i] += pull * share[i] * cells[i]
             level += pull * share[i] * cells[i]
             if state[i] == OWN:
                 by_own[i] = pull * cells[i] - by_room[voxel[i]]

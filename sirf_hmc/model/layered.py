@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -34,9 +36,23 @@ EDGE = 15.0  # mm; n counts place an outline to about EDGE / √n, if all else i
 # A level is known about this many times worse than its own counts would fix it, as other activity overlies it. A cold
 # level's scale must not fall below that: near zero it would shrink further, and hold the chain there.
 COLD = 8.0
-DOUBTS = 4  # the columns of `LayeredPrior.doubts`
+# n counts fix the sum over hot cells to 1/√n, however free each one is. A cell's width is held to this many times that,
+# or a few such cells would set the step for all.
+STIFFEST = 8.0
 SHIFT = "outline shift"
 AXES = ("left", "posterior", "superior")
+
+
+class Doubts(NamedTuple):
+    """What the counts cannot settle. Each draw's totals and regions get a random share of it.
+
+    Attributes:
+        by_size: For each outline, what one sd of its size adds to its total and to the log of its volume.
+        spreads: For the blocks that stand for a shape, the sd of the log of each value at any one place.
+    """
+
+    by_size: Array
+    spreads: Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +67,8 @@ class LayeredPrior(Prior):
         spots: For each cell, the hot spot that it lies in, from 1; or 0. A spot is cut loose from its layer.
         moving: The outline layers whose shifts are sampled. The others stay at their centres.
         starts: Where that fit left each block.
-        growth: How far every surface is moved outward, in mm.
-        doubts: For each outline, what one sd of its size adds to its total and to the log of its volume, and what
-            one sd of the scatter's unknown shape, and of the PSF's, add to its total.
+        responses: For some blocks, (value, cell): how that fit's log cells follow the log of each value.
+        doubts: What is added to each draw.
     """
 
     name = "layers"
@@ -64,8 +79,8 @@ class LayeredPrior(Prior):
     spots: Array
     moving: Array
     starts: Mapping[str, Array] = field(default_factory=dict)
-    growth: float = 0.0
-    doubts: Array | None = None
+    responses: Mapping[str, Array] = field(default_factory=dict)
+    doubts: Doubts | None = None
 
     def __str__(self) -> str:
         return self.name
@@ -85,7 +100,9 @@ def posterior_of(source: Observations, prior: Prior, support: Array, threads: in
 class LayeredPosterior(Posterior):
     """The vector holds each cell over its layer's level, then the outline layers' levels, then the blocks.
 
-    A level only repeats what its cells could say, but lets a cold outline rise and fall as a whole.
+    A level only repeats what its cells could say, but lets a cold outline rise and fall as a whole. In the same
+    way the rest of the body's cells are held over their response to the scatter's scale and to the resolution. A chain
+    then moves those along the ridge that they form with the image, where it would otherwise creep.
     """
 
     def __init__(
@@ -101,7 +118,7 @@ class LayeredPosterior(Posterior):
         self.prior, self.layers = prior, Layers(prior.anatomy, prior.cells, support)
         layers, layer, like = self.layers, prior.cells.layer, self.term.sensitivity
         self.size, self._dtype = layer.size, to_numpy(like).dtype
-        self._held = layers.placed(prior.cells.centres, prior.growth)
+        self._held = layers.placed(prior.cells.centres)
         share = self._held.share
         weight = share + 1e-6
         volumes = layers.sums(weight)
@@ -121,6 +138,14 @@ class LayeredPosterior(Posterior):
         cold = self.lattice.tensor(COLD * self.level_scales)
         self.quantum = torch.cat([self.typical[: self.size] / 10, cold, self.layout.scale / 10])
         self.cost = self.term.cost * layers.voxels / (layers.voxels + self.size / 2)
+        self._lay_shears()
+
+    def _lay_shears(self) -> None:
+        self._rest, self._shears, rows = int(self.layers.tables.ends[-2]), {}, list[Array]()
+        for name, response in self.prior.responses.items():
+            self._shears[name] = slice(len(rows), len(rows) + len(response))
+            rows += list(response[:, self._rest :])
+        self._shear = np.array(rows, self._dtype).reshape(len(rows), self.size - self._rest)
 
     def _lay_prior(self, weight: Array) -> None:
         layers, smoothness, spacing = self.layers, self.prior.smoothness, np.array(self.prior.anatomy.grid.spacing)
@@ -131,13 +156,14 @@ class LayeredPosterior(Posterior):
         self.stiffness = weights.sum(axis=1) + np.bincount(layers.neighbours.ravel(), weights.ravel(), self.size)
         # It is the mean of c that should be smooth. Without this, a freed area would be expected to be hot.
         spread = LOCAL_VARIANCE / np.maximum(self.stiffness, full.sum() * smoothness)
-        self.offsets = self.lattice.tensor(spread / 2).cpu()
+        self.offsets = (spread / 2).astype(self._dtype)
         pieces, layer = connected_components(layers.graph(joined), directed=False)[1], self.prior.cells.layer
         pins = 1 / (LOOSE * np.bincount(pieces)[pieces])
         for number in range(layers.count):
             main = pieces == np.bincount(pieces, weight * (layer == number)).argmax()
             pins[main] = weight[main] / (TIGHT * np.linalg.norm(weight[main]))
         runs = np.flatnonzero(np.diff(pieces, prepend=-1, append=-1))
+        self.pieces = pieces
         self._pins = runs, pieces[runs[:-1]], pins.astype(self._dtype)
 
     def _shifts(self) -> list[Block]:
@@ -161,42 +187,59 @@ class LayeredPosterior(Posterior):
             shifts[self.prior.moving] = to_numpy(parameters[SHIFT]).reshape(-1, 3)
         return shifts
 
+    def _sheared(self, cells: Array, parameters: Parameters) -> Array:
+        if not self._shears:
+            return cells
+        with np.errstate(all="ignore"):
+            logs = [np.log(to_numpy(parameters[name]) / self.prior.starts[name]) for name in self._shears]
+            factors = np.exp(np.concatenate(logs).astype(self._dtype) @ self._shear)
+            return np.concatenate([cells[: self._rest], cells[self._rest :] * factors])
+
     def opened(self, vector: Tensor, parameters: Parameters) -> tuple[Placement, Array, Array]:
         """A draw's shares, its cells, and the factor that takes each layer's cells to concentrations."""
         values = to_numpy(vector)
         gains = np.append(values[self.size : self.layout.voxels], self.levels[-1]).astype(self._dtype)
         placement = (
-            self.layers.placed(self.shifts(parameters), self.prior.growth, self._held, self.prior.moving)
+            self.layers.placed(self.shifts(parameters), 0.0, self._held, self.prior.moving)
             if SHIFT in parameters
             else self._held
         )
-        return placement, values[: self.size], gains
+        return placement, self._sheared(values[: self.size], parameters), gains
 
     def image(self, vector: Tensor) -> Tensor:
         return torch.from_numpy(self.layers.image(*self.opened(vector, self._parameters(vector)))).to(vector.device)
 
-    def amounts(self, vector: Tensor, rng: np.random.Generator | None = None) -> Array:
+    def records(self, vector: Tensor, rng: np.random.Generator) -> dict[str, Array]:
         placement, cells, gains = self.opened(vector, self._parameters(vector))
         sums = [self.layers.sums(placement.share * cells) * gains, self.layers.sums(placement.share)]
         total, volume = (self.prior.anatomy.members @ np.stack(sums, axis=1)[:-1]).T
-        if rng is not None and self.prior.doubts is not None:
+        factors = np.empty(0)
+        if self.prior.doubts is not None:
             # The counts cannot tell a larger outline from a hotter rim, nor mend a shape: these keep their priors.
-            by_total, by_volume = self.prior.doubts[:, :2].T * rng.standard_normal(len(total))
-            by_total += self.prior.doubts[:, 2:] @ rng.standard_normal(DOUBTS - 2)
-            total, volume = np.abs(total + by_total), volume * np.maximum(1 + by_volume / 3, 0.2) ** 3
-        return np.stack([total, volume], axis=1)
+            by_total, by_volume = self.prior.doubts.by_size.T * rng.standard_normal(len(total))
+            factors = rng.standard_normal(len(self._doubted_totals))
+            total = np.abs(total + by_total + factors @ self._doubted_totals)
+            volume = volume * np.maximum(1 + by_volume / 3, 0.2) ** 3
+        return {"outlines": np.stack([total, volume], axis=1), "doubts": factors}
 
-    def growth_slopes(self, vector: Tensor) -> Array:
-        """The energy's derivative by each outline layer's growth at a fixed number of counts, in 1/mm.
+    def _doubted(self) -> list[Array]:
+        """What one sd of each doubted factor adds to each cell's amount."""
+        spreads, amounts = self.prior.doubts.spreads if self.prior.doubts else {}, self._held.share * self.prior.start
+        return [
+            amounts * sd * row
+            for name in spreads
+            for sd, row in zip(spreads[name], self.prior.responses[name], strict=True)
+        ]
 
-        At a peak the level's own derivative is 0. Short of one, it would swamp the growth's.
-        """
-        image, parameters = self.parts(vector)
-        (_, growth, gain), (_, counts_by_growth, counts) = (
-            self.layers.pull_back(*self.opened(vector, parameters), to_numpy(by), np.zeros(self.size, self._dtype))
-            for by in (self.term.slopes(image, parameters, False).image, self.term.sensitivity)
-        )
-        return growth - gain * counts_by_growth / np.maximum(counts, np.abs(counts_by_growth) + 1e-12)
+    @cached_property
+    def _doubted_totals(self) -> Array:
+        members = self.prior.anatomy.members
+        rows = [members @ self.layers.sums(row)[:-1] for row in self._doubted()]
+        return np.reshape(rows, (len(rows), len(members)))
+
+    def constants(self) -> dict[str, Array]:
+        images = [np.bincount(self.prior.cells.voxel, row, self.layers.voxels) for row in self._doubted()]
+        return {"doubts": np.array(images, np.float32)} if images else {}
 
     def gradient(self, vector: Tensor) -> Tensor:
         return self.total(self.term.slopes, vector, False)[1]
@@ -207,30 +250,44 @@ class LayeredPosterior(Posterior):
         term = data(
             torch.from_numpy(self.layers.image(placement, cells, gains)).to(vector.device), parameters, with_energy
         )
-        energy, by_cells = self._roughness(torch.from_numpy(cells), with_energy)
-        levels, ceiling = to_numpy(vector[self.size : self.layout.voxels]), CEILING * self.levels.max()
+        own, levels = np.split(to_numpy(vector)[: self.layout.voxels], [self.size])
+        ceiling = CEILING * self.levels.max()
         with np.errstate(all="ignore"):
-            shift, _, gain = self.layers.pull_back(placement, cells, gains, to_numpy(term.image), by_cells)
+            energy, by_logs = self._roughness(cells, with_energy)
+            # The log cells are Gaussian, so U holds Σ log c as well.
+            energy += float(np.log(own, dtype=float).sum()) if with_energy else 0
+            shift, _, gain = self.layers.pull_back(placement, cells, gains, to_numpy(term.image), by_logs)
             by_levels = ((gain + 0.5) / levels + 1 / ceiling).astype(self._dtype)
             energy += term.energy + float((levels / ceiling + np.log(levels) / 2).sum(dtype=float))
-        parts = [torch.from_numpy(part).to(vector.device) for part in (by_cells, by_levels)]
-        if parameters:
             by_block = {SHIFT: torch.from_numpy(shift[self.prior.moving].ravel()).to(vector.device)}
+            pulls = torch.from_numpy(self._shear @ by_logs[self._rest :]).to(vector.device)
+            for name, rows in self._shears.items():
+                by_block[name] = pulls[rows] / parameters[name]
+            parts = [torch.from_numpy(part).to(vector.device) for part in ((by_logs + 1) / own, by_levels)]
+        if parameters:
             cost, slopes = self.layout.completed(vector, parameters, [term, Slopes(0, parts[0], by_block)])
             energy += cost
             parts.append(slopes)
         return energy, torch.cat(parts)
 
-    def _roughness(self, cells: Tensor, with_energy: bool) -> tuple[float, Array]:
-        """The log cells are Gaussian, so U holds Σ log c as well."""
-        logs = (cells.double() if with_energy else cells).log()
-        energy = float(logs.sum()) if with_energy else math.nan
-        values = logs.add_(self.offsets).numpy()
-        slopes = kernels.roughness(values, self.layers.neighbours, self._weights)
-        if with_energy:
-            energy += float((logs * torch.from_numpy(slopes)).sum()) / 2
-        energy += kernels.pin(values, *self._pins, slopes)
-        return energy, torch.from_numpy(slopes).add_(1).div_(cells).to(cells.dtype).numpy()
+    def laplacian(self, logs: Array) -> Array:
+        """The roughness's derivative by these log cells."""
+        return kernels.roughness(logs, self.layers.neighbours, self._weights)
+
+    def _roughness(self, cells: Array, with_energy: bool) -> tuple[float, Array]:
+        """The prior's energy, and its derivative by the log cells."""
+        logs = np.log(cells, dtype=float if with_energy else self._dtype)
+        logs += self.offsets
+        slopes = self.laplacian(logs)
+        energy = float((logs * slopes).sum()) / 2 if with_energy else math.nan
+        energy += kernels.pin(logs, *self._pins, slopes)
+        return energy, slopes.astype(self._dtype, copy=False)
+
+    def widest(self, mean: Tensor) -> Tensor:
+        placement, cells, gains = self.opened(mean, self._parameters(mean))
+        counts = placement.share * cells * gains[self.prior.cells.layer] * self.cell_sensitivity
+        cap = mean[: self.size] * self.lattice.tensor(STIFFEST / np.sqrt(counts + 1e-12))
+        return torch.cat([cap, torch.full_like(mean[self.size :], math.inf)])
 
     def virial(self, vector: Tensor, gradient: Tensor) -> float:
         # A real block's coordinate stays near 1, and measuring it from there removes most of the noise.

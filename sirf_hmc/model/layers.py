@@ -147,9 +147,9 @@ class Layers:
         return kernels.compose(self.tables, placement.share, cells, gains, self.voxels)
 
     def pull_back(
-        self, placement: Placement, cells: Array, gains: Array, by_image: Array, by_cells: Array
+        self, placement: Placement, cells: Array, gains: Array, by_image: Array, by_logs: Array
     ) -> tuple[Array, Array, Array]:
-        """Add to `by_cells`, and return the derivatives by each outline layer's shift, growth and log gain."""
+        """Add to `by_logs`, and return the derivatives by each outline layer's shift, growth and log gain."""
         by_layer = kernels.pull_back(
             self.tables,
             placement.share,
@@ -159,7 +159,7 @@ class Layers:
             cells,
             gains,
             by_image,
-            by_cells,
+            by_logs,
         )
         return (by_layer[:, :3] * placement.free) @ self._to_table.T, by_layer[:, 3] / self.anatomy.ramp, by_layer[:, 4]
 

@@ -68,9 +68,13 @@ class Posterior:
     def _parameters(self, vector: Tensor) -> Parameters:
         return self.layout.parameters(vector) if self.layout.blocks else {}
 
-    def amounts(self, vector: Tensor, rng: np.random.Generator | None = None) -> Array:
-        """A row for each outline: its total, and its volume in voxels. With `rng`, its size is drawn too."""
-        return np.empty((0, 2))
+    def records(self, vector: Tensor, rng: np.random.Generator) -> dict[str, Array]:
+        """What a run stores of a draw, beside its image and its blocks."""
+        return {}
+
+    def constants(self) -> dict[str, Array]:
+        """What a run stores once, to make sense of those."""
+        return {}
 
     def virial(self, vector: Tensor, gradient: Tensor) -> float:
         """Its mean over the draws is 1 at equilibrium."""

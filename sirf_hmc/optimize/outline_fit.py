@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,12 +15,14 @@ from torch import Tensor
 from sirf_hmc.arrays import to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.model.blocks import Block
 from sirf_hmc.model.data_sets import Observations
-from sirf_hmc.model.effects import Resolution, ScatterScale
-from sirf_hmc.model.layered import DOUBTS, SHIFT, LayeredPosterior, LayeredPrior
+from sirf_hmc.model.effects import Resolution
+from sirf_hmc.model.layered import SHIFT, Doubts, LayeredPosterior, LayeredPrior
 from sirf_hmc.model.layers import Cells, Layers
 from sirf_hmc.model.outlines import Anatomy
 from sirf_hmc.optimize.hot_spots import HotSpot, despiked, hot_spots
+from sirf_hmc.optimize.responses import Size, responses
 
 HELD_ITERATIONS, FIRST_ITERATIONS, ITERATIONS = 15, 50, 25
 # The first fit is this much stiffer than the prior. A peak gains by fitting noise, and would move outlines to do so.
@@ -38,17 +39,6 @@ SPOT = 0.05  # and within a hot spot
 SCATTER_DOUBT, RESOLUTION_DOUBT = 0.03, 0.03
 # At low counts the scatter's factor comes out low, by about this many times the counting error of its total.
 SCATTER_NOISE, MOST_SCATTER_DOUBT = 20.0, 0.25
-STEP = 0.1  # by which those factors are moved, to see what follows
-GROWTH_SPREAD = 2.5  # mm; the prior sd of a growth in the test of sizes
-TRIAL = 1.0  # mm by which outlines are shrunk and grown, to test their sizes
-
-
-class Size(NamedTuple):
-    """How far the counts would move a surface outward at the stated PSF, and the derivative by its width; in mm."""
-
-    growth: float = 0.0
-    growth_sd: float = GROWTH_SPREAD
-    growth_by_width: float = 0.0
 
 
 class OutlineFit(NamedTuple):
@@ -95,8 +85,11 @@ def fit_outlines(
     smoothness[spots > 0] = SPOT
     start = np.where(spots > 0, despiked(supple.layers, supple.prior.start), supple.prior.start)
     prior = _refitted(posterior(replace(supple.prior, start=start, smoothness=smoothness, spots=spots)), ITERATIONS)
-    doubts, sizes = _doubts(posterior, prior, error) if count else (None, {})
-    return OutlineFit(replace(prior, moving=moving, doubts=doubts), listed, sizes)
+    peak = posterior(prior)
+    found = responses(peak)
+    spreads = {block.name: _doubt(block) for block in peak.layout.blocks if block.name in found.by_block}
+    doubts = Doubts(error * found.by_growth, spreads)
+    return OutlineFit(replace(prior, moving=moving, responses=found.by_block, doubts=doubts), listed, found.sizes)
 
 
 def _cells(anatomy: Anatomy, support: Array, tissue: Array, centres: Array, reach: float) -> Cells:
@@ -123,10 +116,10 @@ def _surroundings(layers: Layers, support: Array, image: Array) -> Array:
     return (total + 1e-6 * image.mean()) / (weight + 1e-6) + 0.02 * image.mean()
 
 
-def _peak(posterior: LayeredPosterior, iterations: int, held: Sequence[str] = ()) -> Tensor:
+def _peak(posterior: LayeredPosterior, iterations: int) -> Tensor:
     """The likeliest draw, on a log scale. There the prior is Gaussian, so its peak is a smooth image."""
     # A peak has no spread to allow for.
-    posterior.offsets = torch.zeros_like(posterior.offsets)
+    posterior.offsets = np.zeros_like(posterior.offsets)
     origin, tensor = posterior.inside(np.empty(0)), posterior.lattice.tensor
     cells = (posterior.stiffness + posterior.cell_counts / 4 + 0.1) ** -0.5
     steps = torch.cat(
@@ -139,7 +132,7 @@ def _peak(posterior: LayeredPosterior, iterations: int, held: Sequence[str] = ()
     # The levels and the blocks are few, so longer steps for them cost little and carry them along their ridges.
     steps[posterior.size :] *= 4
     # A sharper PSF always fits noise more cheaply, so its peak means nothing.
-    fixed = [b.name in held or b.name.endswith(Resolution.kind) for b in posterior.layout.blocks for _ in b.starts]
+    fixed = [b.name.endswith(Resolution.kind) for b in posterior.layout.blocks for _ in b.starts]
     steps[posterior.layout.voxels :][torch.tensor(fixed, dtype=torch.bool)] = 0
     place = torch.zeros_like(origin)
 
@@ -177,41 +170,10 @@ def _smoothness(layers: Layers, concentrations: Array) -> Array:
     return FREE + (1 - FREE) / (1 + steepness**2)
 
 
-def _scatter_doubt(fitted: LayeredPosterior) -> float:
-    """Where the counts rescale the windows' estimate, either may be right: the interval reaches both."""
-    blocks = [block for block in fitted.term.blocks if block.name.endswith(ScatterScale.kind)]
-    logs = (np.log(fitted.prior.starts[block.name]).item() for block in blocks)
-    doubts = (
-        math.hypot(SCATTER_DOUBT, log / 2, SCATTER_NOISE * b.scales[0]) for b, log in zip(blocks, logs, strict=True)
-    )
-    return min(max(doubts, default=0.0), MOST_SCATTER_DOUBT)
-
-
-def _doubts(
-    posterior: Callable[[LayeredPrior], LayeredPosterior], prior: LayeredPrior, error: float
-) -> tuple[Array, dict[str, Size]]:
-    """`LayeredPrior.doubts`, and each outline's size, from fits with one thing at a time set too low and too high."""
-
-    def tried(priors: list[LayeredPrior], iterations: int, held: Sequence[str] = ()) -> tuple[Array, Array]:
-        peaks = [(trial, _peak(trial, iterations, held)) for trial in map(posterior, priors)]
-        return np.array([t.amounts(x) for t, x in peaks]), np.array([t.growth_slopes(x) for t, x in peaks])
-
-    def scaled(kind: str, doubt: float) -> tuple[Array | float, Array | float]:
-        """What this doubt adds to each total, and the derivative of each growth's slope by the factor."""
-        if not (names := [name for name in prior.starts if name.endswith(kind)]):
-            return 0.0, 0.0
-        starts = [{name: prior.starts[name] * (1 + step) for name in names} for step in (-STEP, STEP)]
-        amounts, slopes = tried([replace(prior, starts={**prior.starts, **own}) for own in starts], ITERATIONS, names)
-        return (amounts[1, :, 0] - amounts[0, :, 0]) * doubt / (2 * STEP), (slopes[1] - slopes[0]) / (2 * STEP)
-
-    doubts = np.zeros((len(prior.anatomy.outlines), DOUBTS))
-    doubts[:, 2], _ = scaled(ScatterScale.kind, _scatter_doubt(posterior(prior)))
-    doubts[:, 3], by_width = scaled(Resolution.kind, RESOLUTION_DOUBT)
-    if not prior.cells.reach:
-        return doubts, {}
-    (small, large), (low, high) = tried([replace(prior, growth=growth) for growth in (-TRIAL, TRIAL)], ITERATIONS)
-    doubts[:, 0] = (large[:, 0] - small[:, 0]) * error / (2 * TRIAL)
-    doubts[:, 1] = np.log((large[:, 1] + 1e-9) / (small[:, 1] + 1e-9)) * error / (2 * TRIAL)
-    curvatures = np.maximum((high - low) / (2 * TRIAL), 0) + GROWTH_SPREAD**-2
-    rows = np.column_stack([-(low + high) / 2 / curvatures, curvatures**-0.5, -by_width / curvatures])
-    return doubts, {name: Size(*row) for name, row in zip(prior.anatomy.names, rows.tolist(), strict=True)}
+def _doubt(block: Block) -> Array:
+    """The sd of the log of each of a factor's values. `block` starts at the fit."""
+    if block.name.endswith(Resolution.kind):
+        return np.full(block.starts.size, RESOLUTION_DOUBT)
+    # Where the counts rescale the windows' estimate, either may be right: the interval reaches both.
+    doubt = math.hypot(SCATTER_DOUBT, math.log(block.starts[0]) / 2, SCATTER_NOISE * block.scales[0])
+    return np.array([min(doubt, MOST_SCATTER_DOUBT)])

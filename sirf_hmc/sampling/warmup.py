@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -22,6 +22,14 @@ SHORTEST = 1.8
 # Scales are this many sds. Above 1, the softplus bends more gently over a cold voxel's range.
 WIDTH = 2.0
 FLOOR = 0.5  # quanta; the least sd that a cold coordinate is given
+
+
+@runtime_checkable
+class Stiff(Protocol):
+    """A potential in which some coordinates are much stiffer together than their sds show."""
+
+    def widest(self, mean: Tensor) -> Tensor:
+        """The largest scale that each coordinate may have."""
 
 
 class Search(NamedTuple):
@@ -86,4 +94,5 @@ def new_scale(potential: Potential, scale: Tensor, moments: Moments) -> Tensor:
     pooled = potential.smooth(sd / potential.quantum).log()
     noise = 5 / math.sqrt(moments.seen)
     sd = torch.clamp(pooled, raw - noise - 0.5, raw + noise + 0.5).exp()
-    return torch.where(cold, sd.clamp(min=FLOOR), sd) * potential.quantum * WIDTH
+    wanted = torch.where(cold, sd.clamp(min=FLOOR), sd) * potential.quantum * WIDTH
+    return wanted.minimum(potential.widest(moments.mean * scale)) if isinstance(potential, Stiff) else wanted

@@ -75,7 +75,8 @@ def create(
         unreachable_bins=term.unreachable_bins,
         signature=numbers.tolist(),
     )
-    constants |= layer_arrays | {"support": job.support, "start": job.start, "sensitivity": sensitivity}
+    constants |= layer_arrays | posterior.constants()
+    constants |= {"support": job.support, "start": job.start, "sensitivity": sensitivity}
     for number, region in enumerate(regions.values()):
         constants[f"regions/{number}"] = region.voxels
         constants |= {f"touched/{number}": region.touched, f"fractions/{number}": region.fractions}

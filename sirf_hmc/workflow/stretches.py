@@ -79,7 +79,7 @@ class Worker:
         first, stats, diverged = kept_draws(settings, state.iteration), [], False
         images: list[Array] = []
         parameters: list[Array] = []
-        amounts: list[Array] = []
+        records: list[dict[str, Array]] = []
         while kept_draws(settings, state.iteration) < draws:
             state, info = advance(settings, self.posterior, chain, state)
             diverged = state.iteration > settings.warmup and (diverged or info.diverging)
@@ -88,7 +88,7 @@ class Worker:
                 virial = self.posterior.virial(x, gradient)
                 images.append(to_numpy(self.posterior.image(x)))
                 parameters.append(to_numpy(self.posterior.layout.values(x)))
-                amounts.append(self.posterior.amounts(x, generator(settings.seed, chain, state.iteration).spawn(1)[0]))
+                records.append(self.posterior.records(x, generator(settings.seed, chain, state.iteration).spawn(1)[0]))
                 stats.append((energy, virial, info.acceptance, diverged, info.gradients, state.tunings[0].step.value))
                 diverged = False
             full = len(images) * state.points[0].x.nbytes > BLOCK_BYTES // 4
@@ -97,7 +97,8 @@ class Worker:
                 break
         rows = {"draws": np.array(images)} if images else {}
         rows |= {"parameters": np.array(parameters)} if images and self.posterior.layout.blocks else {}
-        rows |= {"outlines": np.array(amounts)} if images and amounts[0].size else {}
+        for name in records[0] if records else ():
+            rows |= {name: np.array([record[name] for record in records])} if records[0][name].size else {}
         rows |= {f"stats/{name}": column for name, column in zip(STATS, np.array(stats).T, strict=False)}
         ladder = state.ladder
         progress = {

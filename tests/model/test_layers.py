@@ -94,8 +94,8 @@ def test_the_priors_strength_does_not_depend_on_the_voxel_size(size):
     grid = ImageGrid((round(60 / size),) * 3, (size,) * 3)
     operator = MatrixOperator(np.ones((1, np.prod(grid.shape))), grid.shape, grid=grid)
     posterior = LayeredPosterior(DataSet(operator, [9.0]), prior_on(laid([], grid)), np.ones(grid.shape, bool))
-    ramp = torch.from_numpy(np.broadcast_to(0.02 * grid.offsets()[2], grid.shape).ravel())
-    flat, sloped = (posterior._roughness((k * ramp).exp(), True)[0] for k in (0, 1))
+    ramp = np.broadcast_to(0.02 * grid.offsets()[2], grid.shape).ravel()
+    flat, sloped = (posterior._roughness(np.exp(k * ramp), True)[0] for k in (0, 1))
     assert sloped - flat == pytest.approx(0.02**2 * 60**2 * (60 - size) / 3.6, rel=1e-3)
 
 

@@ -8,6 +8,7 @@ from sirf_hmc import DataSet, Image, ImageGrid, MatrixOperator, sample
 from sirf_hmc.analysis.calibration import uniformity
 from sirf_hmc.ensemble.layering import restored_layers
 from sirf_hmc.model.effects import ScatterScale
+from sirf_hmc.model.layers import Layers
 from sirf_hmc.optimize.outline_fit import OutlineFit
 from sirf_hmc.workflow import outlining
 from tests.oracles import assert_mean
@@ -47,7 +48,9 @@ def test_the_posterior_matches_importance_sampling():
     rows, weights = oracle.importance(line, COUNTS)
     assert 1 / (weights @ weights) > 1000
     found, mean = columns(ensemble), weights @ rows
-    added = np.eye(len(mean))[VOXELS] * (prior.doubts[0, 2] ** 2)
+    (response,), (spread,) = prior.responses["scatter scale"], prior.doubts.spreads["scatter scale"]
+    share = Layers(prior.anatomy, prior.cells, ensemble.support).placed(prior.cells.centres).share
+    added = np.eye(len(mean))[VOXELS] * (spread * (share * prior.start * response)[prior.cells.layer == 0].sum()) ** 2
     for ours, theirs in ((found, rows), ((found - mean) ** 2, (rows - mean) ** 2 + added)):
         wanted = weights @ theirs
         assert_mean(ours, wanted, np.sqrt(weights**2 @ (theirs - wanted) ** 2))

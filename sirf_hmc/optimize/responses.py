@@ -1,0 +1,150 @@
+"""How a first fit would change with the scatter, the PSF and the outlines' sizes, by linear response."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sirf_hmc.arrays import to_numpy
+from sirf_hmc.geometry import Array
+from sirf_hmc.model.blocks import Parameters
+from sirf_hmc.model.effects import Resolution, ScatterScale
+from sirf_hmc.model.layered import LayeredPosterior
+
+ITERATIONS = 30
+STEP = 0.01  # the relative change over which a curvature is measured
+LEVEL_CURVATURE = 0.5  # by a log level, of Jeffreys's prior at a peak
+OWN_SHARE = 0.25  # about this much of the counts in a cell's bins comes from cells that move with it
+GROWTH_SPREAD = 2.5  # mm; the prior sd of a growth in the test of sizes
+TRIAL = 1.0  # mm by which outlines are shrunk and grown
+
+
+class Size(NamedTuple):
+    """How far the counts would move a surface outward at the stated PSF, and the derivative by its width; in mm.
+
+    The defaults say that the counts tell nothing.
+    """
+
+    growth: float = 0.0
+    growth_sd: float = GROWTH_SPREAD
+    growth_by_width: float = 0.0
+
+
+class Responses(NamedTuple):
+    """What follows from a small change in each thing that the counts cannot fix.
+
+    Attributes:
+        by_block: For the scatter's scale and the resolution, (value, cell): each log cell by each log value.
+        by_growth: For each outline, its total and the log of its volume by a mm of growth.
+        sizes: Each outline layer's, by name.
+    """
+
+    by_block: dict[str, Array]
+    by_growth: Array
+    sizes: dict[str, Size]
+
+
+class _Linearised:
+    """The Gauss–Newton model of the potential about a fit, in the log cells. Its curvature is never negative."""
+
+    def __init__(self, fitted: LayeredPosterior) -> None:
+        self.fitted, self._voxel = fitted, fitted.prior.cells.voxel
+        vector = fitted.inside(np.empty(0))
+        image, self.parameters = fitted.parts(vector)
+        self.opened = fitted.opened(vector, self.parameters)
+        self.amounts = self.opened[0].share * fitted.prior.start
+        self._image, self.sensitivity = to_numpy(image) + 1e-30, to_numpy(fitted.term.sensitivity)
+        self.by_image = self._slopes(self._image, self.parameters)
+        self._sizes = np.bincount(fitted.pieces)
+        self._diagonal = fitted.stiffness + OWN_SHARE * fitted.cell_counts + 0.1
+        self._levels = OWN_SHARE * np.bincount(fitted.pieces, fitted.cell_counts) + LEVEL_CURVATURE
+
+    def _slopes(self, image: Array, parameters: Parameters) -> Array:
+        return to_numpy(self.fitted.term.slopes(self.fitted.lattice.tensor(image), parameters, False).image)
+
+    def image(self, amounts: Array) -> Array:
+        return np.bincount(self._voxel, amounts, self._image.size)
+
+    def by_change(self, change: Array) -> Array:
+        """What a change of the image adds to the data term's gradient."""
+        size = math.sqrt((self.sensitivity @ (change**2 / self._image)) / (self.sensitivity @ self._image))
+        step = STEP / (size or 1)
+        return (self._slopes(self._image + step * change, self.parameters) - self.by_image) / step
+
+    def by_value(self, name: str, index: int) -> Array:
+        """The same, for the log of one of a block's values."""
+        values = self.parameters[name].clone()
+        values[index] *= math.exp(STEP)
+        return (self._slopes(self._image, {**self.parameters, name: values}) - self.by_image) / STEP
+
+    def _curvature(self, logs: Array) -> tuple[Array, Array]:
+        pieces, by_image = self.fitted.pieces, self.by_change(self.image(self.amounts * logs))
+        levels = LEVEL_CURVATURE * np.bincount(pieces, logs) / self._sizes**2
+        return self.amounts * by_image[self._voxel] + self.fitted.laplacian(logs) + levels[pieces], by_image
+
+    def _preconditioned(self, force: Array) -> Array:
+        pieces = self.fitted.pieces
+        return force / self._diagonal + (np.bincount(pieces, force) / self._levels)[pieces]
+
+    def relaxed(self, by_image: Array, by_logs: Array | float = 0.0) -> tuple[Array, Array]:
+        """The change of the log cells that answers these gradients, and what is then left of the first.
+
+        By conjugate gradients. They are written out because they carry the second result along.
+        """
+        force = -(self.amounts * by_image[self._voxel] + by_logs)
+        logs, direction, before = np.zeros_like(force), np.zeros_like(force), 1.0
+        for _ in range(ITERATIONS):
+            scaled = self._preconditioned(force)
+            direction, before = scaled + (force @ scaled) / before * direction, force @ scaled
+            answer, seen = self._curvature(direction)
+            if not direction @ answer > 0:
+                break
+            step = before / (direction @ answer)
+            logs, force, by_image = logs + step * direction, force - step * answer, by_image + step * seen
+        return logs, by_image
+
+    def growth_slopes(self, by_image: Array) -> Array:
+        """From a gradient by the image, that by each outline layer's growth at a fixed number of counts."""
+        dtype = self.opened[1].dtype
+        (_, growth, gain), (_, counts_by_growth, counts) = (
+            self.fitted.layers.pull_back(*self.opened, by.astype(dtype), np.zeros(self.amounts.size, dtype))
+            for by in (by_image, self.sensitivity)
+        )
+        return growth - gain * counts_by_growth / np.maximum(counts, np.abs(counts_by_growth) + 1e-12)
+
+
+def responses(fitted: LayeredPosterior) -> Responses:
+    """`fitted` starts at a first fit's peak."""
+    model, prior, layers = _Linearised(fitted), fitted.prior, fitted.layers
+    by_block, by_width = {}, np.zeros(layers.count)
+    for name, values in model.parameters.items():
+        if name.endswith((ScatterScale.kind, Resolution.kind)):
+            logs, left = zip(*(model.relaxed(model.by_value(name, n)) for n in range(len(values))), strict=True)
+            by_block[name] = np.array(logs, np.float32)
+            by_width += model.growth_slopes(np.sum(left, axis=0)) * name.endswith(Resolution.kind)
+    if not (layers.count and prior.cells.reach):
+        return Responses(by_block, np.zeros((len(prior.anatomy.outlines), 2)), {})
+
+    def in_outlines(values: Array) -> Array:
+        return prior.anatomy.members @ layers.sums(values)[:-1]
+
+    small, large = (layers.placed(prior.cells.centres, growth).share for growth in (-TRIAL, TRIAL))
+    added = (large - small) * prior.start / (2 * TRIAL)
+    # Starting from the same totals leaves the iterations only a change of shape to find.
+    levels = -layers.sums(added) / np.maximum(layers.sums(model.amounts), 1e-30)
+    added += model.amounts * np.append(levels[:-1], 0)[prior.cells.layer]
+    logs, left = model.relaxed(model.by_change(model.image(added)))
+    volumes = np.log((in_outlines(large) + 1e-9) / (in_outlines(small) + 1e-9)) / (2 * TRIAL)
+    by_growth = np.column_stack([in_outlines(added + model.amounts * logs), volumes])
+    # The fit stopped short of its peak, and what it lacks would pass for a wrong size.
+    slopes = model.growth_slopes(model.relaxed(model.by_image, fitted.laplacian(np.log(prior.start)))[1])
+    sizes = {}
+    for name, slope, curvature, width in zip(
+        prior.anatomy.names, slopes, model.growth_slopes(left), by_width, strict=True
+    ):
+        # All surfaces grow at once, so a neighbour can hide an outline's own curvature.
+        total = curvature + GROWTH_SPREAD**-2
+        sizes[name] = Size(*map(float, (-slope / total, total**-0.5, -width / total))) if curvature > 0 else Size()
+    return Responses(by_block, by_growth, sizes)
