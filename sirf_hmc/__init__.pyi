@@ -47,7 +47,10 @@ from .operators.base import Operator as Operator
 from .operators.base import Stored as Stored
 from .operators.base import adjoint_error as adjoint_error
 from .operators.matrix import MatrixOperator as MatrixOperator
+from .operators.pet.geometry import PETGeometry as PETGeometry
+from .operators.pet.projector import PETProjector as PETProjector
 from .operators.sirf.operator import SIRFOperator as SIRFOperator
+from .operators.sirf.pet import FastPETModel as FastPETModel
 from .operators.sirf.runtime import SIRFWarning as SIRFWarning
 from .operators.sirf.spect import FastSPECTModel as FastSPECTModel
 from .operators.sirf.spect import spectub_model as spectub_model

@@ -1,5 +1,6 @@
 """Accept whatever array-like a user has: NumPy, torch, our own images and scans, SIRF containers."""
 
+import math
 from typing import Any, Protocol
 
 import numpy as np
@@ -7,6 +8,9 @@ from numpy.typing import ArrayLike
 
 from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import Array
+
+LARGE = 2**24  # bins; more are held in float32
+BLOCK = 2**16  # bins that are taken to float64 at a time
 
 
 class Container(Protocol):
@@ -39,11 +43,25 @@ def shaped(values: Any, shape: tuple[int, ...], name: str) -> Array:
     return array.reshape(shape)
 
 
-def non_negative(values: Any, shape: tuple[int, ...], name: str) -> Array:
-    """As `shaped`, in float64 and refusing negative values. A single number fills the shape."""
+def sinogram_type(shape: tuple[int, ...]) -> type[np.floating]:
+    """The precision in which counts of this shape are held."""
+    return np.float32 if math.prod(shape) > LARGE else np.float64
+
+
+def dot(a: Array, b: Array) -> float:
+    """Of two vectors, summed in float64 with no whole copy of either."""
+    return math.fsum(a[at].astype(float) @ b[at].astype(float) for at in blocks_of(a.size))
+
+
+def blocks_of(size: int) -> list[slice]:
+    return [slice(first, first + BLOCK) for first in range(0, size, BLOCK)]
+
+
+def non_negative(values: Any, shape: tuple[int, ...], name: str, dtype: type[np.floating] = np.float64) -> Array:
+    """As `shaped`, and refusing negative values. A single number fills the shape. Only a large array is not copied."""
     if np.isscalar(values) and not isinstance(values, str):
-        values = np.full(shape, values)
-    array = shaped(values, shape, name).astype(np.float64)
+        values = np.full(shape, values, dtype if np.isrealobj(values) else None)
+    array = shaped(values, shape, name).astype(dtype, order="C", copy=math.prod(shape) <= LARGE)
     if (array < 0).any():
         raise InputError(f"{name}: {np.count_nonzero(array < 0)} values are negative (lowest {array.min():g})")
     return array

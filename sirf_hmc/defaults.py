@@ -2,6 +2,7 @@
 
 CHAINS = 4
 WARMUP = 100
+SHARED_WARMUP = 0.7
 DRAWS = 500
 SEED = 0
 LIKELIHOOD = "poisson"
@@ -17,6 +18,7 @@ TARGET_ACCEPT = 0.85
 PERSISTENCE = 0.7
 LADDER = "tuned"
 LADDER_RATIO = 1.25
+ENGINES = ("auto", "builtin", "sirf")
 ENGINE = "builtin"
 LEVEL = 0.95
 REPEATS = 100

@@ -53,7 +53,7 @@ class ModelOptions(ReadingOptions, total=False):
         psf_fwhm: (distance, FWHM, another distance, its FWHM), in mm.
         collimator: A name such as "ge-megp", or (hole diameter, hole length) in mm.
         intrinsic: The detector's FWHM in mm, with `collimator`.
-        engine: "builtin", or "sirf" for SPECTUB.
+        engine: "builtin", which "auto" also means here; or "sirf" for SPECTUB.
         keep_patient: Copy a DICOM scan's patient to DICOM output.
     """
 
@@ -103,6 +103,7 @@ class SamplingOptions(TypedDict, total=False):
 
     chains: int | None
     warmup: int | None
+    shared_warmup: float | None
     draws: int | None
     target_ess: float | None
     seed: int | None

@@ -11,6 +11,7 @@ from sirf_hmc.analysis.answer import run_flag
 from sirf_hmc.analysis.cache import cached
 from sirf_hmc.analysis.fit import Predictive, predictive_check
 from sirf_hmc.analysis.variance import DataVisible, backprojected_chi2, data_visible, residual_backprojection
+from sirf_hmc.arrays import LARGE
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.geometry import Array
 
@@ -36,9 +37,11 @@ def model_checks(ensemble: Ensemble) -> Checks:
     """Kept in the run's folder, so they can be read again without the operator."""
     observed, flag = ensemble.observed, run_flag(ensemble)
     prefixes = {name: f"{number or ''}predictive " for number, name in enumerate(observed)}
+    large = any(arrays["counts"].size > LARGE for arrays in observed.values())
 
     def compute() -> dict[str, Any]:
         draws = min(max(sum(ensemble.gradients.values()) // GRADIENTS_PER_DRAW_CHECKED, FEWEST), MOST)
+        draws = FEWEST if large else draws
         checks = {prefixes[name]: predictive_check(ensemble, draws=draws, data_set=name)._asdict() for name in observed}
         visible = data_visible(ensemble, object_mask(ensemble), draws=draws, probes=FEWEST)
         return {
@@ -48,14 +51,16 @@ def model_checks(ensemble: Ensemble) -> Checks:
             "chi2_map": backprojected_chi2(ensemble),
         }
 
-    values = cached(ensemble, "checks", compute)
+    # Two more sinograms on disk are not worth what they save, if the run can rebuild its own operator.
+    portable = all(record["operator"].get("portable") for record in ensemble.header["data_sets"])
+    values = compute() if large and portable else cached(ensemble, "checks", compute)
 
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
 
     fits = {
         name: Predictive(
-            arrays["counts"] * arrays.get("measured", 1),
+            arrays["counts"] * arrays["measured"] if "measured" in arrays else arrays["counts"],
             flag=flag,
             measured=arrays.get("measured"),
             **group(prefixes[name]),

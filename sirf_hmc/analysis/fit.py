@@ -9,7 +9,7 @@ import numpy as np
 
 from sirf_hmc.analysis.answer import run_flag
 from sirf_hmc.analysis.projection import Projection, expected_counts
-from sirf_hmc.arrays import shaped
+from sirf_hmc.arrays import blocks_of, shaped
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
@@ -45,7 +45,7 @@ class Predictive(NamedTuple):
     @property
     def excess(self) -> float:
         """The fraction by which the predicted total passes the measured one."""
-        return float(self.mean.sum() / self.counts.sum() - 1)
+        return float(self.mean.sum(dtype=float) / self.counts.sum(dtype=float) - 1)
 
     @property
     def residuals(self) -> Array:
@@ -74,7 +74,7 @@ class Predictive(NamedTuple):
 
     def _summed(self, values: Array, *kept: int) -> Array:
         axes = {axis % values.ndim for axis in kept}
-        return values.sum(axis=tuple(set(range(values.ndim)) - axes))
+        return values.sum(axis=tuple(set(range(values.ndim)) - axes), dtype=float)
 
 
 def _standardised(counts: Array, mean: Array) -> Array:
@@ -93,14 +93,18 @@ def predictive_check(ensemble: Ensemble, *, draws: int | None = None, data_set: 
         The check. Bins that are not measurements hold 0 counts and expect 0.
     """
     model = Projection(ensemble, next(iter(ensemble.data_sets)) if data_set is None else data_set)
-    moments, chi2 = Moments(), Moments()
-    for m in expected_counts(ensemble, model, draws):
-        moments = moments.updated(m)
-        weights = 1 / (m + 1)
-        found, wanted, variance = (model.counts - m) ** 2 @ weights, m @ weights, (m + 2 * m**2) @ weights**2
-        chi2 = chi2.updated(np.array([found, math.sqrt(variance)]) / wanted)
+    means, squares, chi2 = np.zeros_like(model.counts), np.zeros_like(model.counts), Moments()
+    for expected in expected_counts(ensemble, model, draws):
+        sums = np.zeros(3)
+        for at in blocks_of(expected.size):
+            m = expected[at].astype(float)
+            _, means[at], squares[at] = Moments(chi2.seen, means[at], squares[at]).updated(m)
+            weights = 1 / (m + 1)
+            sums += (model.counts[at] - m) ** 2 @ weights, m @ weights, (m + 2 * m**2) @ weights**2
+        chi2 = chi2.updated(np.array([sums[0], math.sqrt(sums[2])]) / sums[1])
+    del means, expected
     # The mean's projection spares summed residuals the Monte Carlo error of a thinned one.
-    mean, sd = model.expected(ensemble.mean()[ensemble.support]), np.sqrt(moments.variance)
+    mean, sd = model.expected(ensemble.mean()[ensemble.support]), np.sqrt(squares / chi2.seen, out=squares)
     counts, mean, sd, measured = (v.reshape(model.shape) for v in (model.counts, mean, sd, model.measured))
     value, spread = chi2.mean.tolist()
     view_axis, flag = model.operator.view_axis, run_flag(ensemble)
@@ -160,7 +164,7 @@ def fit_statement(ensemble: Ensemble, check: Predictive | None = None) -> FitSta
 
 def _judged_bins(check: Predictive) -> Array:
     """No draw is exactly zero in air, so a true model too predicts a few counts too many beside the body."""
-    residuals, totals = check.by_bin(), check.mean.reshape(-1, check.mean.shape[-1]).sum(axis=0)
+    residuals, totals = check.by_bin(), check.mean.reshape(-1, check.mean.shape[-1]).sum(axis=0, dtype=float)
     return np.where((totals < AIR * totals.max()) & (residuals < 0), np.nan, residuals)
 
 

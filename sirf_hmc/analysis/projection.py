@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -31,18 +32,29 @@ class Projection:
         self._terms = [ensemble.terms[name] for name in sets]
         self.operator, self.voxels = next(iter(sets.values())).operator, ensemble.voxels
         masks = [np.ones(data.counts.shape, bool) if data.measured is None else data.measured for data in sets.values()]
-        self.measured = np.concatenate(masks, axis=None)
+        self.measured = _joined(masks)
+        self._whole = bool(self.measured.all())
         self.shape = masks[0].shape if len(masks) == 1 else self.measured.shape
-        self.counts = np.concatenate([data.counts for data in sets.values()], axis=None) * self.measured
-        self.background = np.concatenate([data.background for data in sets.values()], axis=None) * self.measured
-        self.weights = np.concatenate([data.weights for data in sets.values()], axis=None) * self.measured
+        self.counts = self._kept([data.counts for data in sets.values()])
+        self.background = self._kept([data.background for data in sets.values()])
+        self._sets = list(sets.values())
         self.sensitivity = np.sum([to_numpy(term.sensitivity) for term in self._terms], axis=0, dtype=float)
         starts = np.cumsum([0, *(mask.size for mask in masks)])
-        self._bins = [start + term.projector.bins for start, term in zip(starts, self._terms, strict=False)]
+        self._bins = [
+            term.projector.bins + start if start else term.projector.bins
+            for start, term in zip(starts, self._terms, strict=False)
+        ]
         self._usual = {name: values.mean(axis=(0, 1)) for name, values in ensemble.parameters.items()}
 
+    def _kept(self, parts: list[Array]) -> Array:
+        return _joined(parts) if self._whole else _joined(parts) * self.measured
+
+    @cached_property
+    def weights(self) -> Array:
+        return self._kept([data.weights for data in self._sets])
+
     def forward(self, x: Array) -> Array:
-        y = np.zeros(self.counts.size)
+        y = np.zeros_like(self.counts)
         for term, bins in zip(self._terms, self._bins, strict=True):
             y[bins] = to_numpy(term.projector.forward(self.operator.tensor(x)))
         return y
@@ -73,8 +85,12 @@ class Projection:
             return np.array([self.weights @ self.forward(unit(self.voxels, j)) ** 2 for j in range(self.voxels)])
         rng, root, total = np.random.default_rng(0), np.sqrt(self.weights), np.zeros(self.voxels)
         for _ in range(probes):
-            total += self.adjoint(root * rng.choice([-1.0, 1.0], root.size)) ** 2
+            total += self.adjoint(root * (2 * rng.integers(2, size=root.size, dtype=np.int8) - 1)) ** 2
         return total / probes
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0].ravel() if len(parts) == 1 else np.concatenate(parts, axis=None)
 
 
 def unit(size: int, index: int) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from sirf_hmc.analysis.answer import run_flag
 from sirf_hmc.analysis.projection import Projection, thinned
 from sirf_hmc.analysis.quantities import voxels_of
+from sirf_hmc.arrays import dot
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
@@ -90,9 +91,10 @@ def residual_backprojection(ensemble: Ensemble, mask: Any = None) -> Residual:
     model, normalised = Projection(ensemble), Normalised(ensemble, mask)
     image, background = normalised.mean[ensemble.support], model.expected(np.zeros(ensemble.voxels))
     projected = (model.expected(image * normalised.scale) - background) / normalised.scale
-    net = model.counts - background
-    beta = float((model.weights * projected) @ net / ((model.weights * projected) @ projected))
-    return Residual(ensemble.unpack(model.adjoint(model.weights * (net - beta * projected))), beta, normalised.flag)
+    net = np.subtract(model.counts, background, out=background)
+    beta = dot(model.weights * projected, net) / dot(model.weights * projected, projected)
+    net -= beta * projected
+    return Residual(ensemble.unpack(model.adjoint(np.multiply(net, model.weights, out=net))), beta, normalised.flag)
 
 
 def backprojected_chi2(ensemble: Ensemble) -> Array:

@@ -79,11 +79,16 @@ MODEL: Options = {
     },
     "intrinsic": {"type": number, "metavar": "FWHM", "help": "detector resolution, with --collimator"},
     "background": {"metavar": "FILE", "help": "expected scatter or other counts, added to the model"},
-    "engine": {"choices": ["builtin", "sirf"], "help": "sirf uses SPECTUB"},
+    "engine": {"choices": ["auto", "builtin", "sirf"], "help": "sirf uses SPECTUB; for a scan, auto is builtin"},
 }
 SETTINGS: Options = {
     "chains": {"type": int, "metavar": "N", "help": f"default {defaults.CHAINS}"},
     "warmup": {"type": int, "metavar": "N", "help": f"tuning iterations for each chain (default {defaults.WARMUP})"},
+    "shared_warmup": {
+        "type": number,
+        "metavar": "SHARE",
+        "help": f"of the warm-up that further chains take from the first two (default {defaults.SHARED_WARMUP})",
+    },
     "draws": {"type": int, "metavar": "N", "help": f"kept for each chain (default {defaults.DRAWS})"},
     "target_ess": {"type": number, "metavar": "N", "help": "sample until every row has N effective draws"},
     "seed": {"type": int, "metavar": "N", "help": f"default {defaults.SEED}"},

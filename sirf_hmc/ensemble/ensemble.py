@@ -219,7 +219,7 @@ class Ensemble:
         }
 
     def concentrations(self, regions: Mapping[str, Array]) -> dict[str, Array]:
-        """As `region_means`, with the run's doubts. An outline's is that of its structure, whatever shares its voxels."""
+        """As `region_means`, with the run's doubts. An outline's is that of its own structure alone."""
         plain = {name: voxels for name, voxels in regions.items() if not self.is_outline(name, voxels)}
         means = self._doubted(self.region_means(plain), plain) if plain else {}
         with np.errstate(all="ignore"):

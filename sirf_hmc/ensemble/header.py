@@ -95,7 +95,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     lone = {"name": "", "operator": operator, "effects": [], "has_precision": old["has_precision"]}
     lone |= {key: settings[key] for key in ("likelihood", "epsilon")}
     return old | {
-        "settings": settings | {"subsets": 1, "stray": "none", "heads": "none"},
+        "settings": settings | {"shared_warmup": 0.0, "subsets": 1, "stray": "none", "heads": "none"},
         "data_sets": [] if old["operator"]["kind"] == OBJECTIVE else [lone],
         "blocks": [],
         "layers": None,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from sirf_hmc import defaults
-from sirf_hmc.arrays import Values, non_negative, to_numpy
+from sirf_hmc.arrays import Values, blocks_of, non_negative, sinogram_type, to_numpy
 from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import Array, DicomReference, ImageGrid, Scan
 from sirf_hmc.io.preparation import checked_mask
@@ -121,7 +122,8 @@ class DataSet(Observations):
             self.notes += self.reading + attenuation.cautions
         self.heads: tuple[int, ...] = ()
         shape = operator.data_shape
-        self.counts = non_negative(counts, shape, "the counts")
+        kind = sinogram_type(shape)
+        self.counts = non_negative(counts, shape, "the counts", kind)
         backgrounds, masks = [operator.background, background], [bin_mask]
         if isinstance(counts, Scan):
             self.notes = counts.notes + self.notes
@@ -134,19 +136,18 @@ class DataSet(Observations):
             if background is None or counts.background is None or not _same(background, counts.background):
                 backgrounds.append(counts.background)
             masks.append(None if counts.measured is None else counts.measured.reshape(shape))
-        self.background = np.zeros(shape)
-        for part in backgrounds:
-            if part is not None:
-                self.background += non_negative(part, shape, "the background")
+        parts = [non_negative(part, shape, "the background", kind) for part in backgrounds if part is not None]
+        self.background = functools.reduce(np.add, parts) if parts else np.zeros(shape, kind)
         self.measured = _measured(masks, shape)
         if not self.measured_counts.any():
             raise InputError("the scan is empty: every bin has zero counts")
-        if np.abs(self.counts - self.counts.round()).max() > 1e-3:
+        flat = self.counts.ravel()
+        if any(np.abs(flat[at] - flat[at].round()).max() > 1e-3 for at in blocks_of(flat.size)):
             self.notes += (
                 "The counts are not whole numbers. They are taken as Poisson counts all the same, so if they were "
                 "scaled, weighted or corrected, the intervals are too wide or too narrow.",
             )
-        self.own_weights = None if weights is None else non_negative(weights, shape, "the weights")
+        self.own_weights = None if weights is None else non_negative(weights, shape, "the weights", kind)
         self.precision = None if precision is None else _precision(precision, operator)
         if precision is not None and self.measured is not None:
             raise InputError(
@@ -174,7 +175,7 @@ class DataSet(Observations):
     def with_background(self, whole: Array) -> DataSet:
         """A copy whose r is `whole`, the operator's own term included."""
         twin = copy.copy(self)
-        twin.background = non_negative(whole, self.counts.shape, "the background")
+        twin.background = non_negative(whole, self.counts.shape, "the background", self.counts.dtype.type)
         return twin
 
     def with_effects(self, effects: Mapping[str, Sequence[Effect]]) -> DataSet:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
@@ -15,7 +16,7 @@ from torch import Tensor
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.blocks import Block, Normal
-from sirf_hmc.operators.base import Operator, scan_of
+from sirf_hmc.operators.base import Operator
 from sirf_hmc.registry import class_of, own_kind
 
 # (Px, r, the block's values) to the new (Px, r), in torch operations so that it can be differentiated.
@@ -122,8 +123,8 @@ class ScatterScale(Effect):
 class Resolution(Effect):
     """The PSF's width over the stated one, at the axis of rotation, along rows and along bins.
 
-    The projection is blurred or sharpened by its own second differences. Along bins a voxel's box blurs it twice,
-    as it averages the activity and as it is projected, which a camera does not; that much is taken off.
+    The projection is blurred or sharpened by its own second differences. The blur that the voxels' own size adds,
+    and a scanner does not, is taken off.
 
     Args:
         sigma: The stated PSF's σ at the axis, in mm.
@@ -139,23 +140,27 @@ class Resolution(Effect):
         return Block(self.kind, (1.0, 1.0), self.error, penalty=penalty, labels=DIRECTIONS, unit="× the stated width")
 
     def on(self, bins: Array, operator: Operator) -> Action:
-        geometry = scan_of(operator)
-        if geometry is None or operator.grid is None:
-            raise InputError("the resolution can be sampled only for a SPECT model whose geometry is known")
-        pixels = operator.tensor([geometry.row_size, geometry.bin_size])
-        boxes = operator.tensor([0, operator.grid.spacing[1] ** 2 / 6])
-        index = np.full(operator.data_shape, -1)
-        index.flat[bins] = own = np.arange(bins.size)
-        index = np.pad(index, 1, constant_values=-1)
-        places = np.array(np.unravel_index(bins, operator.data_shape)) + 1
+        layout, shape = operator.detector_layout(), operator.data_shape
+        if layout is None:
+            raise InputError("the resolution can be sampled only for a model whose geometry is known")
+        pixels, boxes = operator.tensor(layout.pixels), operator.tensor(layout.boxes)
+        factors = None if layout.factors is None else operator.tensor(layout.factors.ravel()[bins])
+        index, own = np.full(math.prod(shape), -1, np.int32), np.arange(bins.size, dtype=np.int32)
+        index[bins] = own if factors is None else np.where(factors.numpy() > 0, own, -1)
         tables = []
-        for step in np.eye(3, dtype=int)[1:, :, None]:
-            sides = np.array([index[tuple(places + step)], index[tuple(places - step)]])
-            tables.append(np.where(sides < 0, own, sides).astype(np.uint32))
+        for axis, starts in zip(layout.axes, (layout.starts, ()), strict=True):
+            stride, opens = math.prod(shape[axis + 1 :]), np.isin(np.arange(shape[axis] + 1), (0, *starts, shape[axis]))
+            place = bins // stride % shape[axis]
+            ends = (stride, opens[place + 1]), (-stride, opens[place])
+            sides = np.array([np.where(end, -1, index.take(bins + step, mode="clip")) for step, end in ends])
+            tables.append(np.where((sides < 0) | (index[bins] < 0), own, sides).astype(np.uint32))
+        inverse = None if factors is None else torch.where(factors > 0, 1 / factors, 0)
 
         def action(primary: Tensor, background: Tensor, ratios: Tensor) -> tuple[Tensor, Tensor]:
             amounts = ((ratios**2 - 1) * self.sigma**2 - boxes) / (2 * pixels**2)
-            return _Blur.apply(primary, amounts, *tables), background
+            if inverse is None:
+                return _Blur.apply(primary, amounts, *tables), background
+            return _Blur.apply(primary * inverse, amounts, *tables) * factors, background
 
         return action
 

@@ -48,7 +48,7 @@ class Doubts(NamedTuple):
 
     Attributes:
         by_size: For each outline, what one sd of its size adds to its total and to the log of its volume.
-        spreads: For the blocks that stand for a shape, the sd of the log of each value at any one place.
+        spreads: For the blocks that stand for a shape, the least sd of the log of each value at any one place.
     """
 
     by_size: Array
@@ -210,14 +210,20 @@ class LayeredPosterior(Posterior):
         return torch.from_numpy(self.layers.image(*self.opened(vector, self._parameters(vector)))).to(vector.device)
 
     def records(self, vector: Tensor, rng: np.random.Generator) -> dict[str, Array]:
-        placement, cells, gains = self.opened(vector, self._parameters(vector))
+        parameters = self._parameters(vector)
+        placement, cells, gains = self.opened(vector, parameters)
         sums = [self.layers.sums(placement.share * cells) * gains, self.layers.sums(placement.share)]
         total, volume = (self.prior.anatomy.members @ np.stack(sums, axis=1)[:-1]).T
         factors = np.empty(0)
         if self.prior.doubts is not None:
             # The counts cannot tell a larger outline from a hotter rim, nor mend a shape: these keep their priors.
             by_total, by_volume = self.prior.doubts.by_size.T * rng.standard_normal(len(total))
-            factors = rng.standard_normal(len(self._doubted_totals))
+            # Where the counts rescale what was stated, either may be right: the interval reaches both.
+            sds = [
+                np.hypot(1, np.log(to_numpy(parameters[name])) / 2 / sd)
+                for name, sd in self.prior.doubts.spreads.items()
+            ]
+            factors = rng.standard_normal(len(self._doubted_totals)) * np.concatenate([factors, *sds])
             total = np.abs(total + by_total + factors @ self._doubted_totals)
             volume = volume * np.maximum(1 + by_volume / 3, 0.2) ** 3
         return {"outlines": np.stack([total, volume], axis=1), "doubts": factors}

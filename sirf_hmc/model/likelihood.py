@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from sirf_hmc.arrays import blocks_of
 from sirf_hmc.operators.restriction import Restriction
 
 
@@ -27,13 +29,26 @@ class Poisson:
 
     def __init__(self, counts: Tensor) -> None:
         self._counts = counts
-        self._hit = counts.nonzero().ravel()
-        self._hits = counts[self._hit].double()
-        self._minimum = float((self._hits * (1 - self._hits.log())).sum())
+
+    @cached_property
+    def _hits(self) -> list[tuple[slice, Tensor, Tensor]]:
+        """Block by block, so that no float64 copy is whole: where there are counts, and how many."""
+        blocks = ((at, self._counts[at].nonzero().ravel().int()) for at in blocks_of(len(self._counts)))
+        return [(at, hit, self._counts[at].index_select(0, hit)) for at, hit in blocks]
+
+    @cached_property
+    def _minimum(self) -> float:
+        return self._sum(self._counts)
+
+    def _sum(self, expected: Tensor) -> float:
+        total = 0.0
+        for at, hit, counts in self._hits:
+            logs = expected[at].index_select(0, hit).double().log_()
+            total += float(expected[at].sum(dtype=torch.float64) - logs.mul_(counts).sum())
+        return total
 
     def energy(self, expected: Tensor) -> float:
-        logs = expected.index_select(0, self._hit).double().log_()
-        return float(expected.sum(dtype=torch.float64) - logs.mul_(self._hits).sum()) - self._minimum
+        return self._sum(expected) - self._minimum
 
     def slope(self, expected: Tensor) -> Tensor:
         return torch.addcdiv(expected.new_ones(()), self._counts, expected, value=-1)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ from sirf_hmc.model.lattice import Lattice
 from sirf_hmc.model.priors import FlatPrior, JointPenalty, Penalty, Prior, PriorLike, as_prior
 from sirf_hmc.model.terms import DataTerm
 from sirf_hmc.operators.sirf.data import grid_of
-from sirf_hmc.operators.sirf.operator import REPEAT_LIMIT
+from sirf_hmc.operators.sirf.operator import COST, REPEAT_LIMIT
 from sirf_hmc.operators.sirf.runtime import borrowed, explained, require, set_up, set_up_afresh, stir
 from sirf_hmc.operators.sirf.spect import is_ours, mirror_notes
 
@@ -36,17 +37,28 @@ NAME = "the objective function"
 
 @dataclass(frozen=True, eq=False)
 class ObjectivePrior(Prior):
-    """The objective's `own` prior, which its value already holds, and whatever is `added` to it."""
+    """The objective's `own` prior, and whatever is `added` to it. Its value holds the first, unless a `twin` does."""
 
     name = "objective"
     own: str
     added: Prior
+    twin: Prior | None = None
+
+    @classmethod
+    def of(cls, own: str, given: PriorLike | None, default: str, twin: Prior | None = None) -> ObjectivePrior:
+        # On resuming, `default` is the text of the run's own ObjectivePrior.
+        return cls(own, as_prior((default.partition(" + ")[2] or "flat") if given is None else given), twin)
 
     def __str__(self) -> str:
         return self.own if isinstance(self.added, FlatPrior) else f"{self.own} + {self.added}"
 
     def on(self, lattice: Lattice) -> Penalty | JointPenalty | None:
-        return self.added.on(lattice)
+        added, own = self.added.on(lattice), None if self.twin is None else self.twin.on(lattice)
+        if added is None or own is None:
+            return added or own
+        assert isinstance(own, Penalty)
+        assert isinstance(added, Penalty)
+        return Penalty(lambda x: own.energy(x) + added.energy(x), lambda x: own.gradient(x).add_(added.gradient(x)))
 
     def blocks(self) -> tuple[Block, ...]:
         return self.added.blocks()
@@ -75,6 +87,8 @@ class ObjectiveSource(Observations):
         image_template: ImageData,
         data: ScanData | None = None,
         model: AcquisitionModel | None = None,
+        *,
+        checked: bool = True,
     ) -> None:
         require(objective, "PoissonLogLikelihoodWithLinearModelForMean", "the objective function")
         self.grid = grid_of(image_template)
@@ -87,20 +101,21 @@ class ObjectiveSource(Observations):
         first_sensitivity = partial(objective.get_subset_sensitivity, 0)
         if not first_sensitivity().as_array().any():
             self.threads = set_up_afresh(objective.set_up, self.template, NAME, first_sensitivity)
-        self._inspect()
+        self._inspect(checked)
         self._revealed: dict[str, DataSet] = {}
         self.notes = () if pet or is_ours(model) else mirror_notes()
 
-    def renewed(self) -> ObjectiveSource:
+    def renewed(self, checked: bool = True) -> ObjectiveSource:
         """For an objective that may have been changed in place, such as by a new penalisation factor."""
         twin = copy.copy(self)
-        twin._inspect()
+        twin._inspect(checked)
         return twin
 
-    def _inspect(self) -> None:
+    def _inspect(self, checked: bool) -> None:
         self.own_prior = describe_prior(self.objective)
-        with explained(f"evaluate {NAME}"):
-            self._check()
+        if checked:
+            with explained(f"evaluate {NAME}"):
+                self._check()
 
     def term(self, support: Array, threads: int | None = None) -> ObjectiveTerm:
         return ObjectiveTerm(self, support, min(self.threads, threads or self.threads))
@@ -108,10 +123,7 @@ class ObjectiveSource(Observations):
     def choose_prior(self, given: PriorLike | None, default: str) -> Prior:
         if self.own_prior is None:
             return super().choose_prior(given, default)
-        # On resuming, `default` is the text of the run's own ObjectivePrior.
-        return ObjectivePrior(
-            self.own_prior, as_prior((default.partition(" + ")[2] or "flat") if given is None else given)
-        )
+        return ObjectivePrior.of(self.own_prior, given, default)
 
     def _check(self) -> None:
         """The value must be repeatable, and change along a path as the gradient says.
@@ -167,15 +179,24 @@ def _is_pet(objective: Any, image: Any, data: Any) -> bool:
         return False
     if data is not None or image.modality == "PT" or "ListMode" in type(objective).__name__:
         return True
+    template = parts_of(objective)[1]
+    return template is not None and template.modality == "PT"
+
+
+def parts_of(objective: Any) -> tuple[Any, Any]:
+    """Its model, and the data that this was set up on; each None if SIRF will not give it."""
+    if not isinstance(objective, stir().PoissonLogLikelihoodWithLinearModelForMeanAndProjData):
+        return None, None
     # SIRF's C layer hands out the model, although its Python layer does not.
-    model, kind = stir().AcquisitionModel(), stir().PoissonLogLikelihoodWithLinearModelForMeanAndProjData
+    model, template = stir().AcquisitionModel(), None
     try:
-        if isinstance(objective, kind):
-            model.handle = stir().parms.parameter_handle(objective.handle, objective.name, "acquisition_model")
-            return model.range_geometry().modality == "PT"
-    except stir().error:  # the model was never set up on its own
-        pass
-    return False
+        model.handle = stir().parms.parameter_handle(objective.handle, objective.name, "acquisition_model")
+    except stir().error:
+        return None, None
+    with suppress(stir().error):  # the model was never set up on its own
+        found = model.range_geometry()
+        template = found if found.modality else None
+    return model, template
 
 
 def describe_prior(objective: Any) -> str | None:
@@ -194,6 +215,9 @@ def describe_prior(objective: Any) -> str | None:
 
 
 class ObjectiveTerm(DataTerm):
+    cost = COST
+    _subsets: Sequence[int] = (-1,)  # which sums over them all
+
     def __init__(self, source: ObjectiveSource, support: Array, threads: int) -> None:
         self._objective, self._support, self._threads = source.objective, support, threads
         self._image, self._out = source.template.get_uniform_copy(0), source.template.get_uniform_copy(0)
@@ -203,6 +227,14 @@ class ObjectiveTerm(DataTerm):
         with borrowed(threads):
             self._image.fill(BRIGHT)
             self.sensitivity = (self._gradient() + self._numerator()).clamp_(min=0)
+        self.views = self._objective.get_num_subsets()
+
+    def subsets(self, count: int) -> list[ObjectiveTerm]:
+        """The objective's own subsets, dealt out. SIRF gives only the whole value, so the first part has all of it."""
+        parts = [copy.copy(self) for _ in range(count)]
+        for number, part in enumerate(parts):
+            part._subsets, part.views = range(number, self.views, count), 1
+        return parts
 
     def _fill(self, x: Tensor) -> None:
         self._values[self._support] = x.numpy()
@@ -212,8 +244,11 @@ class ObjectiveTerm(DataTerm):
         return torch.from_numpy(self._out.as_array()[self._support])
 
     def _gradient(self) -> Tensor:
-        self._objective.gradient(self._image, -1, self._out)  # -1 sums over the subsets
-        return self._packed().neg_()
+        total = torch.zeros(int(self._support.sum()))
+        for subset in self._subsets:
+            self._objective.gradient(self._image, subset, self._out)
+            total -= self._packed()
+        return total
 
     def _numerator(self) -> Tensor:
         total = torch.zeros(int(self._support.sum()))
@@ -225,7 +260,10 @@ class ObjectiveTerm(DataTerm):
     def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
         with borrowed(self._threads):
             self._fill(x)
-            return Slopes(-self._objective.value(self._image) if with_energy else math.nan, self._gradient())
+            energy = (
+                math.nan if not with_energy else 0.0 if self._subsets[0] > 0 else -self._objective.value(self._image)
+            )
+            return Slopes(energy, self._gradient())
 
     def em_numerator(self, x: Tensor) -> Tensor:
         with borrowed(self._threads):

@@ -75,9 +75,10 @@ class ProjectedTerm(DataTerm):
         self.projector = projector
         operator, bins = data.operator, projector.bins
         counts, background = data.counts.ravel(), data.background.ravel()
-        self.counts = operator.tensor(np.where(np.isin(bins, lost), 0, counts[bins]))
-        self.background = operator.tensor(np.maximum(background[bins], FLOOR))
-        self.weights = operator.tensor(data.weights.ravel()[bins])
+        self.counts = operator.tensor(counts[bins])
+        if lost.size:
+            self.counts[torch.from_numpy(np.isin(bins, lost, kind="table"))] = 0
+        self.background = operator.tensor(background[bins]).clamp_(min=FLOOR)
         self.likelihood: Likelihood = Poisson(self.counts)
         if data.precision is not None:
             whole = operator.tensor(counts), data.precision, operator.tensor(background)
@@ -89,6 +90,10 @@ class ProjectedTerm(DataTerm):
         self.blocks = tuple(replace(block, name=f"{name}: {block.name}") if name else block for block in blocks)
         self.views = projector.views if data.precision is None else 1
         self.cost = projector.views * projector.view_cost
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self._data.operator.tensor(self._data.weights.ravel()[self.projector.bins])
 
     @classmethod
     def of(cls, data: DataSet, support: Array, threads: int | None, name: str = "") -> ProjectedTerm:
@@ -103,18 +108,21 @@ class ProjectedTerm(DataTerm):
         primary = projector.forward(operator.tensor(np.ones(int(support.sum()))))
         if not primary.isfinite().all() or (primary.numel() and primary.min() < -1e-6 * primary.max()):
             raise InputError("the forward model gives negative or non-finite counts for a uniform image")
-        reach, background = np.zeros(measured.size), data.background.ravel().copy()
-        reach[projector.bins] = to_numpy(primary)
+        background = data.background.ravel()
         for effect in data.effects:
+            background = background.copy()
             before = operator.tensor(background[projector.bins]), operator.tensor(effect.block().starts)
             background[projector.bins] = to_numpy(effect.on(projector.bins, operator)(primary, *before)[1])
         # Counts that nothing can explain would make the Poisson energy infinite for every image.
-        counts, rounding = data.measured_counts.ravel(), torch.finfo(operator.dtype).eps * reach.max()
-        lost = np.flatnonzero((reach <= REACH * rounding) & (background == 0) & (counts > 0))
+        counts, reach = data.measured_counts.ravel(), to_numpy(primary)
+        beyond_reach = np.ones(measured.size, bool)
+        beyond_reach[projector.bins] = reach <= REACH * torch.finfo(operator.dtype).eps * reach.max(initial=0)
+        lost = np.flatnonzero(beyond_reach & (background == 0) & (counts > 0))
+        del primary, reach
         term = cls(data, projector, lost, name)
         if not term.counts.any():
             raise InputError("the forward model reaches none of the counts from inside the support")
-        term.unreachable_counts, term.unreachable_bins = float(counts[lost].sum()), lost.size
+        term.unreachable_counts, term.unreachable_bins = float(counts[lost].sum(dtype=float)), lost.size
         term.sensitivity = projector.adjoint(torch.ones_like(term.counts))
         if data.measured is not None:
             term.unmeasured = whole.adjoint(operator.tensor(~measured[whole.bins]))
@@ -153,7 +161,8 @@ class ProjectedTerm(DataTerm):
         return super().gradient(x) if self.blocks else self.likelihood.gradient(self.projector, x, self.background)[1]
 
     def em_numerator(self, x: Tensor) -> Tensor:
-        return self.projector.adjoint(self.counts / self.projector.forward(x).add_(self.background))
+        expected = self.projector.forward(x).add_(self.background)
+        return self.projector.adjoint(torch.div(self.counts, expected, out=expected))
 
 
 class SummedTerm(DataTerm):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -22,6 +23,26 @@ class Stored(NamedTuple):
 
     values: dict[str, Any]
     arrays: dict[str, Array]
+
+
+class Detector(NamedTuple):
+    """How an operator's counts lie beside each other, so that its resolution can be sampled.
+
+    Attributes:
+        sigma: The stated resolution at the scanner's axis, in mm; 0 if it states none.
+        axes: Those of the counts that run along the scanner's axis and across it.
+        pixels: Their steps, in mm.
+        boxes: The variance in mm² that the voxels' own size adds along each, which a scanner's counts lack.
+        starts: The places along the first at which a new, separate stretch begins.
+        factors: What multiplies each bin after the blur.
+    """
+
+    sigma: float
+    axes: tuple[int, int]
+    pixels: tuple[float, float]
+    boxes: tuple[float, float]
+    starts: tuple[int, ...] = ()
+    factors: Array | None = None
 
 
 class Operator(ABC):
@@ -81,11 +102,19 @@ class Operator(ABC):
 
     def restrict(self, support: Array, threads: int | None = None) -> Restriction:
         """P on the support alone. `threads` is advice to operators that run their own."""
-        return _Embedded(self, support)
+        return Embedded(self, support)
 
     def visible(self) -> Array:
         """The voxels that it can be asked to project. No support reaches beyond them."""
         return np.ones(self.image_shape, bool)
+
+    def detector_layout(self) -> Detector | None:
+        """None if its resolution cannot be sampled."""
+        scan = scan_of(self)
+        if scan is None or self.grid is None:
+            return None
+        # A voxel's box blurs the bins twice: as it averages the activity, and as it is projected.
+        return Detector(0.0, (1, 2), (scan.row_size, scan.bin_size), (0.0, self.grid.spacing[1] ** 2 / 6))
 
     def facts(self) -> dict[str, str]:
         """Lines for the report's account of the model."""
@@ -102,7 +131,8 @@ class Operator(ABC):
 
     def tensor(self, values: Values) -> Tensor:
         """A copy of `values` on this operator's device, in its precision."""
-        return torch.tensor(np.ascontiguousarray(to_numpy(values), np.float64), dtype=self.dtype, device=self.device)
+        kind = np.float32 if self.dtype == torch.float32 else np.float64
+        return torch.from_numpy(np.array(to_numpy(values), kind, order="C", ndmin=1)).to(self.device, self.dtype)
 
     def _checked(self, values: Values, shape: tuple[int, ...], name: str) -> Tensor:
         tensor = values if isinstance(values, Tensor) else self.tensor(values)
@@ -121,6 +151,33 @@ def scan_of(operator: Operator) -> ScanGeometry | None:
     """Its geometry, if its counts are (view, row, bin) and its images have three axes."""
     known = isinstance(operator.geometry, ScanGeometry) and operator.geometry.shape == tuple(operator.data_shape)
     return operator.geometry if known and len(operator.image_shape) == 3 else None
+
+
+class Planned(Operator):
+    """An operator that writes `restrict`, and projects whole images through that."""
+
+    @abstractmethod
+    def restrict(self, support: Array, threads: int | None = None) -> Restriction: ...
+
+    @cached_property
+    def _plan(self) -> Restriction:
+        return self.restrict(np.ones(self.image_shape, bool))
+
+    def project(self, x: Tensor) -> Tensor:
+        out = np.zeros(self.data_shape, np.float32)
+        out.ravel()[self._plan.bins] = self._plan.forward(x).numpy()
+        return torch.from_numpy(out)
+
+    def back_project(self, y: Tensor) -> Tensor:
+        return self._plan.adjoint(torch.from_numpy(y.numpy().ravel()[self._plan.bins])).view(self.image_shape)
+
+    def forget(self) -> None:
+        """Free the whole image's tables. They are laid out again when they are needed."""
+        vars(self).pop("_plan", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The tables are far larger than the inputs they come from, so workers rebuild them."""
+        return {name: value for name, value in vars(self).items() if name != "_plan"}
 
 
 class _Linear(torch.autograd.Function):
@@ -144,14 +201,15 @@ class _Linear(torch.autograd.Function):
         return _Linear.apply(gradient, ctx.operator, not ctx.transposed), None, None
 
 
-class _Embedded(Restriction):
+class Embedded(Restriction):
     """Restriction by padding with zeros, for operators that know no shortcut."""
 
-    def __init__(self, operator: Operator, support: Array) -> None:
+    def __init__(self, operator: Operator, support: Array, bins: Array | None = None) -> None:
+        """`bins` lists them all, and can be shared."""
         self._operator = operator
         self._size = support.size
         self._voxels = torch.as_tensor(np.flatnonzero(support), device=operator.device)
-        self.bins = np.arange(int(np.prod(operator.data_shape)))
+        self.bins = np.arange(int(np.prod(operator.data_shape))) if bins is None else bins
 
     def forward(self, x: Tensor) -> Tensor:
         image = x.new_zeros(self._size).index_copy_(0, self._voxels, x)

@@ -6,8 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import sirf_hmc.operators.matrix
+import sirf_hmc.operators.pet.projector
 import sirf_hmc.operators.sirf.spectub
-import sirf_hmc.operators.spect.projector  # noqa: F401 - a class must be defined before it can be found
+import sirf_hmc.operators.spect.projector
+import sirf_hmc.operators.ub.projector  # noqa: F401 - a class must be defined before it can be found
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.operators.base import Operator, Stored

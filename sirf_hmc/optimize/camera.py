@@ -10,7 +10,6 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.effects import HeadSensitivities, Resolution, ScatterScale, StrayCounts
-from sirf_hmc.operators.spect.inputs import SPECTModel
 
 AIR = 1e-3  # of the mean projection of the body
 FEWEST_AIR = 0.02  # of the measured bins
@@ -43,11 +42,10 @@ def stray_counts(data: DataSet, shadow: Array, forced: bool) -> StrayCounts | No
 
 def resolution(data: DataSet) -> Resolution | None:
     """None if the model states no PSF."""
-    operator = data.operator
-    if not isinstance(operator, SPECTModel) or operator.psf is None:
+    layout = data.operator.detector_layout()
+    if layout is None or not layout.sigma:
         return None
-    sigma = operator.psf[0] + operator.psf[1] * float(np.mean(operator.geometry.radii))
-    return Resolution(sigma, min(10 / math.sqrt(data.measured_counts.sum()), 0.05))
+    return Resolution(layout.sigma, min(10 / math.sqrt(data.measured_counts.sum()), 0.05))
 
 
 def scatter_scale(data: DataSet) -> ScatterScale | None:

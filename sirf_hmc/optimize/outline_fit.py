@@ -171,9 +171,8 @@ def _smoothness(layers: Layers, concentrations: Array) -> Array:
 
 
 def _doubt(block: Block) -> Array:
-    """The sd of the log of each of a factor's values. `block` starts at the fit."""
+    """The sd of the log of each of a factor's values."""
     if block.name.endswith(Resolution.kind):
         return np.full(block.starts.size, RESOLUTION_DOUBT)
-    # Where the counts rescale the windows' estimate, either may be right: the interval reaches both.
-    doubt = math.hypot(SCATTER_DOUBT, math.log(block.starts[0]) / 2, SCATTER_NOISE * block.scales[0])
+    doubt = math.hypot(SCATTER_DOUBT, SCATTER_NOISE * block.scales[0])
     return np.array([min(doubt, MOST_SCATTER_DOUBT)])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sirf_hmc.arrays import to_numpy
 from sirf_hmc.model.terms import DataTerm, ProjectedTerm
 
 TOLERANCE = 1e-5
@@ -31,7 +32,7 @@ def uniform_image(fit: DataTerm) -> Tensor:
     """The uniform image whose projection holds the scan's counts."""
     x = (fit.sensitivity > 0).to(fit.sensitivity.dtype)
     if isinstance(fit, ProjectedTerm):
-        return x * float(fit.counts.double().sum() / fit.sensitivity.double().sum())
+        return x * float(to_numpy(fit.counts).sum(dtype=float) / to_numpy(fit.sensitivity).sum(dtype=float))
     for _ in range(5):
         x = x * float((x * fit.em_numerator(x)).double().sum() / (x * fit.sensitivity).double().sum())
     return x

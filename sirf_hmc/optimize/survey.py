@@ -29,7 +29,7 @@ MEASURED_SHARE = 0.05  # a voxel that sends less than this to measured bins lies
 AIR_MARGIN = 2  # voxels
 RIM = 0.85  # of the field's radius
 HELD_RESOLUTION = (
-    "The resolution is held as the model states it, since it can be sampled only on our SPECT models with a PSF. "
+    "The resolution is held as the model states it, since it can be sampled only on our projectors with a PSF or a filter. "
     "If the model is too sharp, hot outlines read low by far more than their intervals."
 )
 
@@ -168,15 +168,17 @@ def survey(
                 if len(set(data.heads)) < 2:
                     findings.append("the two halves of the views are taken as two heads, though the scan names one")
 
-    for keyword, asked, needs, make in (
-        ("scatter_scale", scatter, "a background", scatter_scale),
-        ("resolution", blur, "a PSF", resolution),
+    plain = {name: data for name, data in pilot.sets.items() if name in pilot.terms and _is_plain(data)}
+    # A PET background holds the randoms too, which are measured and need no factor.
+    for keyword, asked, needs, make, sets in (
+        ("scatter_scale", scatter, "a background, with the Poisson likelihood on a SPECT", scatter_scale, cameras),
+        ("resolution", blur, "a PSF, with the Poisson likelihood on a", resolution, plain),
     ):
-        made = {name: effect for name, data in cameras.items() if asked != "none" and (effect := make(data))}
+        made = {name: effect for name, data in sets.items() if asked != "none" and (effect := make(data))}
         if asked == "fit" and not made:
-            raise InputError(f"{keyword}='fit' needs {needs}, with the Poisson likelihood on a SPECT projector of ours")
+            raise InputError(f"{keyword}='fit' needs {needs} projector of ours")
         # They act first: the scale must not reach the stray counts.
-        effects |= {name: (effect, *effects[name]) for name, effect in made.items()}
+        effects |= {name: (effect, *effects.get(name, ())) for name, effect in made.items()}
     sampled = [*effects.values(), *(data.effects for data in pilot.sets.values())]
     if blur == "auto" and not any(isinstance(effect, Resolution) for own in sampled for effect in own):
         cautions.append(HELD_RESOLUTION)
@@ -211,9 +213,13 @@ def _surely_not_air(body: Array | None, image: Array, pilot: _Pilot) -> Array:
     return ndimage.binary_dilation(inside, iterations=AIR_MARGIN) | (sources & (np.hypot(y, x) < RIM))
 
 
-def _is_camera(data: DataSet) -> bool:
+def _is_plain(data: DataSet) -> bool:
     """Effects that the user has chosen are not added to."""
-    return scan_of(data.operator) is not None and data.likelihood == "poisson" and not data.effects
+    return data.likelihood == "poisson" and not data.effects
+
+
+def _is_camera(data: DataSet) -> bool:
+    return scan_of(data.operator) is not None and _is_plain(data)
 
 
 def find_body(scan: Scan) -> Array:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from sirf_hmc.defaults import ENGINES
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import Array, Image
 from sirf_hmc.io import write_image
@@ -15,9 +17,11 @@ from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.objective import ObjectiveSource, describe_prior
 from sirf_hmc.model.priors import as_prior
 from sirf_hmc.operators.sirf.data import grid_of, require_grid
+from sirf_hmc.operators.sirf.pet import FastPETModel
 from sirf_hmc.operators.sirf.runtime import require, stir
 from sirf_hmc.operators.sirf.spect import FastSPECTModel
 from sirf_hmc.reconstructors.problem import Problem, check_images
+from sirf_hmc.workflow.forecast import say
 
 if TYPE_CHECKING:
     from sirf.STIR import AcquisitionModel, ImageData, ObjectiveFunction, ScanData
@@ -32,6 +36,9 @@ class Reconstructor(ABC):
     def __init__(self, options: dict[str, Any]) -> None:
         if isinstance(options.get("prior"), stir().Prior):
             raise InputError("give a SIRF prior to the objective function, with its set_prior")
+        self.engine, self._said = options.pop("engine", None) or "auto", ""
+        if self.engine not in ENGINES:
+            raise InputError(f"engine must be one of {', '.join(ENGINES)}, not {self.engine!r}")
         self.options, self.problem = options, Problem()
         self._template: Any = None
         self._estimate: Any = None
@@ -50,6 +57,14 @@ class Reconstructor(ABC):
     def _solve(self, source: DataSet | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
         """The images named by `outputs`, and any words of caution for their headers."""
 
+    def _chosen(self, engine: str, joint: bool, **options: Any) -> DataSet | ObjectiveSource:
+        source, line = self.problem.chosen(self._template, engine, joint, **options)
+        # A timing in the line may differ from one call to the next.
+        if (gist := re.sub(r"\d", "", line)) and gist != self._said:
+            say(line, self.options.get("progress", True))
+        self._said = gist
+        return source
+
     def set_objective_function(self, objective: ObjectiveFunction) -> None:
         require(objective, "PoissonLogLikelihoodWithLinearModelForMean", "the objective function")
         self.problem.objective, self.problem.prepared, self._result = objective, None, None
@@ -67,16 +82,16 @@ class Reconstructor(ABC):
             self.problem.prepared = None
         self.problem.data, self._result = data, None
 
-    def set_acquisition_model(self, model: AcquisitionModel | FastSPECTModel) -> None:
-        if not isinstance(model, FastSPECTModel):
+    def set_acquisition_model(self, model: AcquisitionModel | FastSPECTModel | FastPETModel) -> None:
+        if not isinstance(model, FastSPECTModel | FastPETModel):
             require(model, "AcquisitionModel", "the acquisition model")
-        self.problem.model, self._result = model, None
+        self.problem.model, self.problem.twin, self._result = model, None, None
 
     def set_up(self, image: ImageData) -> None:
         """Take the image's geometry, and check the problem. The image's values are not used."""
         require(image, "ImageData", "the image")
         self._template, self._result, self._updates = image.get_uniform_copy(0), None, 0
-        self.problem.prepared = None
+        self.problem.prepared = self.problem.twin = None
         self._checked_source()
 
     def _prior_images(self) -> Mapping[str, Any]:
@@ -163,6 +178,7 @@ class Reconstructor(ABC):
 
     def set_num_subsets(self, n: int) -> None:
         self._leftovers["num_subsets"] = n
+        self.problem.subsets = self.options.get("subsets", n)
 
     def get_num_subsets(self) -> int:
         return self._leftovers.get("num_subsets", 1)

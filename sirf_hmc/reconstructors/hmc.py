@@ -11,13 +11,18 @@ from sirf_hmc.analysis.regions import RegionsLike
 from sirf_hmc.arrays import Values
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import Quantity
+from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import Array
 from sirf_hmc.keywords import File, RunningOptions, RunOptions, SamplingOptions, only, part
 from sirf_hmc.model.data_sets import DataSet, Precision
 from sirf_hmc.model.objective import ObjectiveSource
-from sirf_hmc.model.priors import PriorLike
+from sirf_hmc.model.priors import Prior, PriorLike
+from sirf_hmc.operators.pet.projector import PETProjector
 from sirf_hmc.operators.sirf.data import image_like
+from sirf_hmc.operators.sirf.pet import FastPETModel
+from sirf_hmc.operators.sirf.spect import FastSPECTModel
+from sirf_hmc.operators.ub.projector import UBProjector
 from sirf_hmc.reconstructors.base import Reconstructor
 from sirf_hmc.workflow.outlining import is_layered
 from sirf_hmc.workflow.sample import resume, sample
@@ -32,6 +37,7 @@ _DATA_OPTIONS = ("background", "weights", "precision", "bin_mask")
 class ReconstructorOptions(RunOptions, total=False):
     """The keywords of `sample`, less those that build a model from a scan."""
 
+    engine: str | None
     background: Values | None
     prior: PriorLike | None
     support: File | Values | None
@@ -58,7 +64,8 @@ class HMCReconstructor(Reconstructor):
     """Takes the place of `OSMAPOSLReconstructor`. It samples the posterior, and the estimate is its mean.
 
     Args:
-        **options: The keywords of `sample`.
+        **options: The keywords of `sample`. `engine` is "auto", for a built-in twin of the script's model if probes
+            show that they agree; "builtin", to insist on one; or "sirf".
     """
 
     outputs, length = ("mean", "sd"), "draws= or target_ess="
@@ -68,6 +75,7 @@ class HMCReconstructor(Reconstructor):
         super().__init__(self.defaults | {name: value for name, value in options.items() if value is not None})
         only(options, ReconstructorOptions)
         self._settings = Settings.resolve(**part(self.options, SamplingOptions))
+        self.problem.subsets = self._settings.subsets
         self._prior_images()
         self._ensemble: Ensemble | None = None
         self._sampled_template: Any = None
@@ -80,8 +88,13 @@ class HMCReconstructor(Reconstructor):
 
     def _source(self) -> DataSet | ObjectiveSource:
         given = {name: self.options.get(name) for name in _DATA_OPTIONS}
-        settings = self._settings
-        return self.problem.source(self._template, likelihood=settings.likelihood, epsilon=settings.epsilon, **given)
+        settings, engine, prior = self._settings, self.engine, self.options.get("prior")
+        if self._resuming is not None and not isinstance(self.problem.model, FastSPECTModel | FastPETModel):
+            # A run goes on with the engine that it began on.
+            kind = Store.open(self.options["output"]).header()["operator"]["kind"]
+            engine = "builtin" if kind in (PETProjector.kind, UBProjector.kind) else "sirf"
+        joint = isinstance(prior, Prior) and bool(prior.blocks())
+        return self._chosen(engine, joint, likelihood=settings.likelihood, epsilon=settings.epsilon, **given)
 
     def _solve(self, source: DataSet | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
         self._ensemble = None

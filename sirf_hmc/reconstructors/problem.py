@@ -6,16 +6,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sirf_hmc.analysis.regions import Labels, Margin
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.model.data_sets import DataSet
-from sirf_hmc.model.objective import ObjectiveSource
+from sirf_hmc.model.objective import ObjectiveSource, parts_of
+from sirf_hmc.model.priors import Prior
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.sirf.data import require_grid
 from sirf_hmc.operators.sirf.operator import SIRFOperator
-from sirf_hmc.operators.sirf.runtime import stir
+from sirf_hmc.operators.sirf.pet import FastPETModel
+from sirf_hmc.operators.sirf.runtime import borrowed, stir
 from sirf_hmc.operators.sirf.spect import FastSPECTModel
+from sirf_hmc.operators.sirf.twin import Twin, twin_of
+from sirf_hmc.reconstructors.engine import TwinSource, is_the_objectives, twin_prior
+
+HIDDEN = "the objective function hides its counts. Add recon.set_input(data) before set_up."
 
 
 @dataclass
@@ -24,6 +32,8 @@ class Problem:
     data: Any = None
     model: Any = None
     prepared: ObjectiveSource | None = None  # as in SIRF, the objective is set up once and not for every run
+    twin: Twin | None = None
+    subsets: int | None = None  # for an objective function that has none of its own
 
     @property
     def revealed(self) -> bool:
@@ -32,6 +42,9 @@ class Problem:
     def measurement(self, image: Any, background: Any = None, bin_mask: Any = None, **likelihood: Any) -> DataSet:
         """The counts with the model, from `set_input` and `set_acquisition_model`."""
         operator: Operator
+        if isinstance(self.model, FastPETModel):
+            self.model.set_up(self.data, image)
+            return DataSet(self.model.operator, self.data, background, bin_mask=bin_mask, **likelihood)
         if isinstance(self.model, FastSPECTModel):
             self.model.set_up(self.data, image)
             operator, counts = self.model.operator, self.model.views(self.data)
@@ -42,14 +55,76 @@ class Problem:
             SIRFOperator(self.model, image, self.data), self.data, background, bin_mask=bin_mask, **likelihood
         )
 
+    def chosen(self, image: Any, engine: str, joint: bool, **options: Any) -> tuple[DataSet | ObjectiveSource, str]:
+        """The source, and a line on its engine and why. `joint` says that a further prior has sampled parameters."""
+        if isinstance(self.model, FastSPECTModel | FastPETModel):
+            if engine == "sirf":
+                raise InputError(f"engine='sirf' needs one of SIRF's own models, not a {type(self.model).__name__}")
+            return self.source(image, **options), ""
+        if engine == "sirf" or (self.objective is None and not self.revealed):
+            return self.source(image, **options), ""
+        self._prepare(image)
+        try:
+            twin, counts, prior = self._twinned(image)
+            if prior and joint:
+                raise InputError("a prior with sampled parameters cannot be added to the objective's")
+        except InputError as reason:
+            self.twin = None
+            if engine == "builtin":
+                raise InputError(f"engine='builtin' cannot take this problem: {reason}") from None
+            source, line = self.source(image, **options), f"The run stays on SIRF's model: {reason}."
+        else:
+            source = TwinSource(twin.operator, counts, **options)
+            source.own_prior = prior
+            line = (
+                f"The run uses the {twin.operator.title}, as it matches the script's model to {twin.mismatch:.1e} "
+                "on probes. engine='sirf' keeps SIRF's."
+            )
+        source.notes, source.reading = (line, *source.notes), (line, *source.reading)
+        return source, line
+
+    def _prepare(self, image: Any) -> None:
+        if self.objective is not None and self.prepared is None:
+            if self.subsets and self.objective.get_num_subsets() == 1:
+                self.objective.set_num_subsets(self.subsets)  # as SIRF's own reconstructors do
+            self.prepared, self.twin = (
+                ObjectiveSource(self.objective, image, self.data, self.model, checked=False),
+                None,
+            )
+
+    def _twinned(self, image: Any) -> tuple[Twin, Array, tuple[str, Prior] | None]:
+        """The twin, the counts and the objective's prior. An `InputError` says why they cannot be had."""
+        objective = None if self.prepared is None or self.objective is None else self.prepared.renewed(checked=False)
+        model, template = (None, None) if objective is None else parts_of(self.objective)
+        if objective is not None and model is None:
+            raise InputError("the objective function is for list mode")
+        model, data = self.model or model, self.data if self.data is not None else template
+        if data is None:
+            raise InputError(f"{HIDDEN} A ray-tracing or SPECTUB model could then run on a much faster twin")
+        # A script often sets its model up on the counts themselves, and the objective's gradient shows whether it did.
+        counts = _values_of(data)
+        usable = counts is not None and np.isfinite(counts).all() and counts.min() >= 0 and counts.any()
+        if not usable and self.data is not None:
+            raise InputError("the counts are not valid")
+        counts = counts if usable and counts is not None else np.ones(data.dimensions(), np.float32)
+        if self.twin is None or not self.twin.still_holds(model, image, data, counts):
+            self.twin = None
+            twin = twin_of(model, image, data, counts)
+            if objective is not None and not (usable and is_the_objectives(twin, objective)):
+                if self.data is not None:
+                    raise InputError("the objective function's gradient is not that of these counts and this model")
+                raise InputError(f"{HIDDEN} Projections would then be about {max(twin.speed, 1):.0f} times as fast")
+            self.twin = twin
+        return self.twin, counts, None if objective is None else twin_prior(objective, self.twin.probe)
+
     def source(self, image: Any, **options: Any) -> DataSet | ObjectiveSource:
-        """`options` are those of `DataSet`."""
+        """On the script's own model. `options` are those of `DataSet`."""
         if self.objective is None:
             if not self.revealed:
                 raise InputError("call set_objective_function, or both set_input and set_acquisition_model, first")
             return self.measurement(image, **options)
-        if self.prepared is None:
-            self.prepared = ObjectiveSource(self.objective, image, self.data, self.model)
+        self._prepare(image)
+        assert self.prepared is not None
         source = self.prepared.renewed()
         if self.revealed:
             plain = self.measurement(image)
@@ -66,6 +141,15 @@ class Problem:
                 "set_input and set_acquisition_model in its place, and give any prior as prior="
             )
         return source
+
+
+def _values_of(data: Any) -> Array | None:
+    """None for a template whose file holds no values."""
+    try:
+        with borrowed():
+            return data.as_array()
+    except stir().error:
+        return None
 
 
 def check_images(value: Any, grid: ImageGrid, name: str) -> None:

@@ -38,8 +38,9 @@ class SGDReconstructor(Reconstructor):
         weights: Values | None = None,
         precision: Precision | None = None,
         bin_mask: Values | None = None,
+        engine: str = "auto",
     ) -> None:
-        super().__init__({"prior": prior, "support": support})
+        super().__init__({"prior": prior, "support": support, "engine": engine})
         self._prior = penalty = as_prior(prior)
         if penalty.blocks():
             raise InputError(f"the prior {penalty} is for sampling: it has parameters of its own")
@@ -56,11 +57,11 @@ class SGDReconstructor(Reconstructor):
         }
 
     def _source(self) -> DataSet | ObjectiveSource:
-        return self.problem.source(self._template, **self._data_options)
+        return self._chosen(self.engine, False, **self._data_options)
 
     def _solve(self, source: DataSet | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
         support = survey(source, self.options["support"]).support
-        posterior = Posterior(source, self._prior, support)
+        posterior = Posterior(source, source.choose_prior(self._prior, "flat"), support)
         start = uniform_image(posterior.term)
         bins = len(start) if source.counts is None else source.counts.size
         solution = sgd(posterior.evaluate, start, bins, self._iterations)

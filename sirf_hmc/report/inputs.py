@@ -68,8 +68,8 @@ def model_facts(ensemble: Ensemble) -> dict[str, str]:
         arrays, facts = ensemble.observed[record["name"]], record["operator"].get("facts")
         measured = arrays.get("measured", True) & np.ones(arrays["counts"].shape, bool)
         own = dict(facts) if isinstance(facts, dict) else _format_1_facts(ensemble)
-        own["counts"] = f"{arrays['counts'][measured].sum():.7g} in {shape_text(measured.shape)} bins"
-        own["background"] = f"{arrays['background'][measured].sum():.7g} counts"
+        own["counts"] = f"{arrays['counts'].sum(dtype=float, where=measured):.7g} in {shape_text(measured.shape)} bins"
+        own["background"] = f"{arrays['background'].sum(dtype=float, where=measured):.7g} counts"
         lines |= {f"{record['name']}: {key}" if record["name"] else key: text for key, text in own.items()}
     return lines
 

@@ -18,6 +18,7 @@ from sirf_hmc.analysis.spreadsheet import csv_bytes
 from sirf_hmc.analysis.sweeps import margin_sweep
 from sirf_hmc.analysis.table import Table, region_table
 from sirf_hmc.analysis.variance import CANNOT_RANK
+from sirf_hmc.arrays import LARGE
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.io.files import check_free, write_files
@@ -57,7 +58,8 @@ def write_report(
         table, trouble = _table(ensemble)
         write_tables(ensemble, table, folder=held)
         write_files({held.path / "report.html": _page(ensemble, table, trouble)}, overwrite=True)
-        if not all(record["operator"].get("portable", True) for record in ensemble.header["data_sets"]):
+        lasting = all(record["operator"].get("portable", True) for record in ensemble.header["data_sets"])
+        if not lasting and all(arrays["counts"].size <= LARGE for arrays in ensemble.observed.values()):
             # This operator may not be at hand again, so now is the time to make the run comparable.
             _attempt(lambda: {"score": predictive_score(ensemble)})
     return held.path / "report.html"

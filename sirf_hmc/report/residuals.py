@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,6 +17,7 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.report.panels import BLUE, GREY, draw_histograms, label, new_panels
 
 LEFT_OUT = "#e0a010"  # far from the red, white and blue of the residuals
+MOST_BINS = 2**23  # in the histogram
 VIEW, ROW, BIN = range(3)
 AXES = ("view", "row", "bin")
 
@@ -29,10 +32,8 @@ def residuals(check: Predictive) -> Figure:
         A figure with the panels that the data's axes allow.
     """
     measured = np.ones(check.counts.shape, bool) if check.measured is None else check.measured
-    live, counts, mean = (
-        _by_view_row_bin(values, check.view_axis)
-        for values in (measured, np.where(measured, check.counts, 0), np.where(measured, check.mean, 0))
-    )
+    kept = [v if check.measured is None else np.where(measured, v, 0) for v in (check.counts, check.mean)]
+    live, counts, mean = (_by_view_row_bin(values, check.view_axis) for values in (measured, *kept))
 
     def keeping(first: int) -> Predictive:
         return check._replace(counts=counts, mean=mean, view_axis=first, measured=live)
@@ -50,8 +51,11 @@ def residuals(check: Predictive) -> Figure:
         _map(next(free), "Residual sinogram, summed over rows", keeping(VIEW).sinogram(), live, VIEW)
     if has_rows:
         _map(next(free), "Residual on the detector, summed over views", keeping(ROW).sinogram(), live, ROW)
-    simulated = np.random.default_rng(0).poisson(mean[live])
-    draw_histograms(panels[-1], histograms({"measured": counts[live], "simulated from the mean": simulated}))
+    some = np.s_[:: math.ceil(live.size / MOST_BINS)]  # of the views
+    simulated = np.random.default_rng(0).poisson(mean[some][live[some]])
+    draw_histograms(
+        panels[-1], histograms({"measured": counts[some][live[some]], "simulated from the mean": simulated})
+    )
     label(panels[-1], "Counts in a bin" if live.all() else "Counts in a measured bin", "counts", "bins")
     if not live.all():
         key = Patch(color=LEFT_OUT, label=f"left out: {np.count_nonzero(~live)} of {live.size} bins, in every panel")

@@ -95,7 +95,7 @@ def best_count(
     allowed = 8 * float(erfcinv(target_accept)) ** 2  # the variance of the energy error at that acceptance
     best, share, lowest, exact = 1, 1.0, work(1) / WORTHWHILE, None
     # A subset that always fell on the same stage would always get that stage's weight.
-    for count in (n for n in CANDIDATES if 2 * n <= potential.views and math.gcd(n, stages) == 1):
+    for count in (n for n in CANDIDATES if n <= potential.views and math.gcd(n, stages) == 1):
         if work(count) > lowest:
             continue
         exact = errors(1) if exact is None else exact

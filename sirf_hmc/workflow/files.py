@@ -15,6 +15,7 @@ import numpy as np
 from sirf_hmc import defaults
 from sirf_hmc.arrays import Values, non_negative, to_numpy
 from sirf_hmc.collimators import checked_psf, collimator_psf, psf_from_fwhm
+from sirf_hmc.defaults import ENGINES
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan
 from sirf_hmc.io import AttenuationMap, attenuation_map, check_covers, read_background, read_image, read_scan, values_on
@@ -28,8 +29,6 @@ from sirf_hmc.operators.spect.projector import SPECTProjector
 from sirf_hmc.optimize.reconstruct import reconstruct
 from sirf_hmc.optimize.survey import check_uniform_mu, find_body
 from sirf_hmc.validation import number_between, whole_number
-
-ENGINES = ("builtin", "sirf")
 
 
 def is_file(value: object) -> bool:

@@ -17,7 +17,7 @@ from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.sampling.chain import SHORTEST_WARMUP, SUBSETS_AT
 from sirf_hmc.sampling.integrators import INTEGRATORS
 from sirf_hmc.workflow.executors import single_threaded
-from sirf_hmc.workflow.settings import Settings
+from sirf_hmc.workflow.settings import LEADERS, Settings
 
 LONG_SECONDS, LARGE_BYTES = 60.0, 5e8
 # A tuned trajectory takes about this many gradients times the fourth root of the number of voxels.
@@ -45,8 +45,14 @@ def forecast(posterior: Posterior, settings: Settings, x: Tensor, lanes: int, do
     tuned = settings.replicas == 1 and settings.steps is None and settings.warmup >= SHORTEST_WARMUP
     subsets = settings.subsets or (max(posterior.views // VIEWS_IN_A_SUBSET, 1) if tuned else 1)
     share = (posterior.cost / subsets + 1) / (posterior.cost + 1)
-    early = max(SUBSETS_AT * settings.warmup - done, 0)
-    warmup = early + (max(settings.warmup - done, 0) - early) * share
+
+    def work(until: float) -> float:
+        early = max(min(SUBSETS_AT * settings.warmup, until) - done, 0)
+        return early + (max(until - done, 0) - early) * share
+
+    # Chains that wait for a leader leave their lanes idle.
+    busy = min(LEADERS, settings.chains) * lanes / min(LEADERS, lanes) / settings.chains
+    warmup = work(settings.warmup) - work(settings.fork) * (1 - min(busy, 1))
     sampling = max(settings.draws * settings.thin - max(done - settings.warmup, 0), 0) * share
     gradients = settings.replicas * (warmup * lengths[0] + sampling * lengths[1])
     return Forecast(

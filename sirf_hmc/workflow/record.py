@@ -53,7 +53,7 @@ def create(
         raise InputError("the likelihood or the prior is not finite at the starting image")
     records, constants = stored_data_sets(source.data_sets)
     layers, layer_arrays = (None, {}) if fit is None else stored_layers(fit)
-    counts = sum(float(data.measured_counts.sum()) for data in source.data_sets.values())
+    counts = sum(float(data.measured_counts.sum(dtype=float)) for data in source.data_sets.values())
     header = Header(
         version=__version__,
         settings=asdict(job.settings),

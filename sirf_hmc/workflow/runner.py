@@ -12,6 +12,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from sirf_hmc.analysis.added import Added
 from sirf_hmc.analysis.quantities import evaluate
 from sirf_hmc.ensemble.ensemble import Ensemble
@@ -26,6 +28,7 @@ from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_
 from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.interrupts import interrupt_deferred
 from sirf_hmc.workflow.progress import Bar
+from sirf_hmc.workflow.settings import LEADERS
 from sirf_hmc.workflow.stretches import Job, State, Stretch, Worker, kept_draws, run_remotely
 
 BLOCK_SECONDS = 2.0  # the most that a kill loses; elsewhere longer, to outweigh the transfer
@@ -123,7 +126,10 @@ class Runner:
         def kept(chain: int) -> int:
             return kept_draws(self.settings, self._iteration(chain))
 
-        waiting = deque(sorted(range(self.settings.chains), key=self._iteration))
+        fork, chains = self.settings.fork, range(self.settings.chains)
+        # Up to the fork these would only repeat their leaders' moves.
+        held = [n for n in chains[LEADERS:] if self.states[n] is None and self._iteration(n % LEADERS) < fork]
+        waiting = deque(sorted((n for n in chains if n not in held), key=self._iteration))
         running: dict[Future, int] = {}
         seconds = self.store.read("chains/seconds")
         try:
@@ -140,17 +146,23 @@ class Runner:
                     chain, stretch = running.pop(future), future.result()
                     before = self._iteration(chain)
                     seconds[chain] += stretch.seconds
+                    followers = [n for n in held if n % LEADERS == chain and stretch.state["state.iteration"] == fork]
+                    copied = stretch.state | {"state.warmup_gradients": np.array(0.0)}
                     # Draws go first: after a kill between the two writes, the same draws are made again.
                     with interrupt_deferred():
                         self.store.write(
                             chain, stretch.first, stretch.rows, {"seconds": seconds[chain], **stretch.progress}
                         )
-                        if self.folder:
-                            self.folder.save_state(chain, stretch.state)
-                    self.states[chain] = stretch.state
-                    waiting.append(chain)
+                        for number, state in (*((n, copied) for n in followers), (chain, stretch.state)):
+                            if self.folder:
+                                self.folder.save_state(number, state)
+                            self.states[number] = state
+                            waiting.append(number)
                     bar.set_description_str("sampling" if kept(chain) else "warm-up", refresh=False)
-                    bar.update(self._iteration(chain) - before)
+                    bar.update(
+                        (self._iteration(chain) - before)
+                        * (1 + (before < fork) * sum(n % LEADERS == chain for n in held))
+                    )
         except BrokenExecutor:
             raise OSError("a worker process died, perhaps for lack of memory; resume with fewer workers") from None
         finally:

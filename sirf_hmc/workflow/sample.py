@@ -179,6 +179,8 @@ def resume(
             settings = replace(settings, draws=draws or old.planned_draws, target_ess=target_ess)
         if prior is None and not old.header["prior_is_stored"]:
             raise InputError("the run's prior is not stored with it: pass it as prior=")
+        if operator is None and settings.prior.startswith("objective's"):
+            raise InputError("the run's prior is its objective function's, so resume it from its SIRF script")
         build = rebuilder(old, operator, precision)
         source = build()
         if old.header["layers"]:
@@ -268,6 +270,7 @@ def _first_look(
 
 def _finish(runner: Runner, source: Observations, options: Mapping[str, Any]) -> Ensemble:
     runner.run(options.get("time_budget"))
+    del runner.worker  # its tables are as large as those that the report lays out
     ensemble = Ensemble(runner.store, {name: data.operator for name, data in source.data_sets.items()})
     if runner.folder:
         write_results(ensemble, runner.folder, options.get("report", True))

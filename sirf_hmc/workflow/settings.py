@@ -13,12 +13,13 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.keywords import only
 from sirf_hmc.model.data_sets import LIKELIHOODS
 from sirf_hmc.sampling.boundaries import BOUNDARIES
-from sirf_hmc.sampling.chain import Dynamics
+from sirf_hmc.sampling.chain import SHORTEST_WARMUP, Dynamics
 from sirf_hmc.sampling.integrators import INTEGRATORS
 from sirf_hmc.validation import number_between, whole_number
 
 DEFAULT_PRIOR = defaults.PRIOR
 MOST_OUTLINE_ERROR = 3  # mm; a layer has no cells further out than a few times this
+LEADERS = 2  # chains with starts of their own, so that R-hat can still show a chain that has not left its start
 ALLOWANCES = ("auto", "fit", "none")
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -36,6 +37,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "ladder_ratio": 1.25,
         "thin": 2,
         "persistence": 0.0,
+        "shared_warmup": 0.0,
     },
 }
 CHOICES: dict[str, Collection[str]] = {
@@ -68,6 +70,7 @@ class Settings(Dynamics):
     chains: int = defaults.CHAINS
     draws: int = defaults.DRAWS
     thin: int = 1
+    shared_warmup: float = defaults.SHARED_WARMUP
     likelihood: str = defaults.LIKELIHOOD
     epsilon: float = defaults.EPSILON
     stray: str = "auto"
@@ -89,9 +92,10 @@ class Settings(Dynamics):
         for name, (low, high) in BETWEEN.items():
             if given[name] is not None:
                 object.__setattr__(self, name, number_between(name, given[name], low, high))
-        if not isinstance(self.persistence, Real) or not 0 <= self.persistence < 1:
-            raise InputError(f"persistence must be a number from 0 to below 1, not {self.persistence!r}")
-        object.__setattr__(self, "persistence", float(self.persistence))
+        for name in ("persistence", "shared_warmup"):
+            if not isinstance(given[name], Real) or not 0 <= given[name] < 1:
+                raise InputError(f"{name} must be a number from 0 to below 1, not {given[name]!r}")
+            object.__setattr__(self, name, float(given[name]))
         if not isinstance(self.outline_error, Real) or not 0 <= self.outline_error <= MOST_OUTLINE_ERROR:
             raise InputError(f"outline_error= must be from 0 to {MOST_OUTLINE_ERROR} mm, not {self.outline_error!r}")
         object.__setattr__(self, "outline_error", float(self.outline_error))
@@ -107,6 +111,12 @@ class Settings(Dynamics):
                 raise InputError("subsets= needs one replica: the hotter ones stray too far from any one reference")
         if self.max_temperature is not None and self.replicas == 1:
             raise InputError("max_temperature needs replicas of 2 or more")
+
+    @property
+    def fork(self) -> int:
+        """The iterations that further chains share with the first `LEADERS`. Only chains that mix fast soon part."""
+        fast = self.boundary == "smooth" and self.mass == "tuned" and self.steps is None
+        return round(self.shared_warmup * self.warmup) if fast and self.warmup >= SHORTEST_WARMUP else 0
 
     @classmethod
     def resolve(cls, **given: Any) -> Settings:

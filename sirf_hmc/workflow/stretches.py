@@ -23,7 +23,7 @@ from sirf_hmc.model.priors import Prior
 from sirf_hmc.sampling.chain import ChainState, advance, begin, generator
 from sirf_hmc.sampling.checkpoint import from_arrays, to_arrays
 from sirf_hmc.workflow.executors import single_threaded, unpack
-from sirf_hmc.workflow.settings import Settings
+from sirf_hmc.workflow.settings import LEADERS, Settings
 
 State = dict[str, Array]
 
@@ -60,7 +60,7 @@ class Worker:
 
     def _begin(self, chain: int) -> ChainState:
         settings, layout = self.job.settings, self.posterior.layout
-        rng = generator(settings.seed, chain, -1)
+        rng = generator(settings.seed, chain % LEADERS if settings.fork else chain, -1)
         if settings.start == "sgd":
             # As published, every chain starts at the optimum; only the smooth boundary cannot touch zero.
             least = self.posterior.image(self.posterior.quantum) * (0.01 if settings.boundary == "smooth" else 1e-9)
@@ -81,7 +81,9 @@ class Worker:
         parameters: list[Array] = []
         records: list[dict[str, Array]] = []
         while kept_draws(settings, state.iteration) < draws:
-            state, info = advance(settings, self.posterior, chain, state)
+            state, info = advance(
+                settings, self.posterior, chain % LEADERS if state.iteration < settings.fork else chain, state
+            )
             diverged = state.iteration > settings.warmup and (diverged or info.diverging)
             if kept_draws(settings, state.iteration) > first + len(images):
                 x, energy, gradient = state.points[0]
@@ -91,7 +93,7 @@ class Worker:
                 records.append(self.posterior.records(x, generator(settings.seed, chain, state.iteration).spawn(1)[0]))
                 stats.append((energy, virial, info.acceptance, diverged, info.gradients, state.tunings[0].step.value))
                 diverged = False
-            full = len(images) * state.points[0].x.nbytes > BLOCK_BYTES // 4
+            full = len(images) * state.points[0].x.nbytes > BLOCK_BYTES // 4 or state.iteration == settings.fork
             # A stretch does not end between a divergence and the thinned draw that records it.
             if not diverged and (full or time.monotonic() - began > seconds or self.stop.is_set()):
                 break

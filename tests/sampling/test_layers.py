@@ -50,6 +50,7 @@ def test_the_posterior_matches_importance_sampling():
     found, mean = columns(ensemble), weights @ rows
     (response,), (spread,) = prior.responses["scatter scale"], prior.doubts.spreads["scatter scale"]
     share = Layers(prior.anatomy, prior.cells, ensemble.support).placed(prior.cells.centres).share
+    spread = np.sqrt(spread**2 + weights @ np.log(rows[:, -1]) ** 2 / 4)
     added = np.eye(len(mean))[VOXELS] * (spread * (share * prior.start * response)[prior.cells.layer == 0].sum()) ** 2
     for ours, theirs in ((found, rows), ((found - mean) ** 2, (rows - mean) ** 2 + added)):
         wanted = weights @ theirs

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
-from sirf_hmc.operators.base import Operator, adjoint_error
-from sirf_hmc.operators.restriction import Restriction
+from sirf_hmc.operators.base import Embedded, Operator, adjoint_error
+from sirf_hmc.operators.restriction import Restriction, Selection
 from sirf_hmc.operators.sirf.data import grid_of
 from sirf_hmc.operators.sirf.runtime import borrowed, explained, require, set_up, set_up_afresh, stir
 from sirf_hmc.operators.sirf.spect import is_ours, mirror_notes
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # Both are far above float32 rounding, which is all that a sound model shows.
 ADJOINT_LIMIT, REPEAT_LIMIT = 1e-4, 1e-5
+COST = 15.0  # of a gradient's projections, over what SIRF does to the whole sinogram for any subset
 
 
 class SIRFOperator(Operator):
@@ -34,9 +35,15 @@ class SIRFOperator(Operator):
 
     view_axis = 2
     grid: ImageGrid
+    _subset = 0, 1
 
     def __init__(
-        self, acquisition_model: AcquisitionModel, image_template: ImageData, data_template: AcquisitionData
+        self,
+        acquisition_model: AcquisitionModel,
+        image_template: ImageData,
+        data_template: AcquisitionData,
+        *,
+        checked: bool = True,
     ) -> None:
         require(acquisition_model, "AcquisitionModel", "the acquisition model")
         require(image_template, "ImageData", "the image template")
@@ -57,7 +64,13 @@ class SIRFOperator(Operator):
             self._linear = acquisition_model.get_linear_acquisition_model()
             self.image_shape, self.data_shape = self.grid.shape, constant.shape
             self.background = constant if constant.any() else None
-            check_operator(self)
+            if checked:
+                check_operator(self)
+        # STIR keeps a PET view with its three mirror images, and its GPU-style projectors always do every view.
+        whole = any(name in type(acquisition_model).__name__ for name in ("Parallelproj", "NiftyPET"))
+        self._views = (
+            1 if whole else max(data_template.dimensions()[2] // (1 if data_template.modality == "NM" else 4), 1)
+        )
         self.notes = mirror_notes() if data_template.modality == "NM" and not is_ours(acquisition_model) else ()
 
     def _from_sirf(self, values: Array) -> Array:
@@ -70,19 +83,19 @@ class SIRFOperator(Operator):
         with borrowed(self.threads):
             self._image.fill(x.numpy())
             # The subset is spelled out, or SIRF would use whichever one the script last chose.
-            self._linear.forward(self._image, 0, 1, self._data)
+            self._linear.forward(self._image, *self._subset, self._data)
             return torch.from_numpy(self._from_sirf(self._data.as_array()))
 
     def back_project(self, y: Tensor) -> Tensor:
         with borrowed(self.threads):
             self._data.fill(self._to_sirf(y.numpy()))
-            self._linear.backward(self._data, 0, 1, self._image)
+            self._linear.backward(self._data, *self._subset, self._image)
             return torch.from_numpy(self._image.as_array())
 
     def restrict(self, support: Array, threads: int | None = None) -> Restriction:
         limited = copy.copy(self)
         limited.threads = min(self.threads, threads or self.threads)
-        return Operator.restrict(limited, support)
+        return _Divisible(limited, support)
 
     def __copy__(self) -> SIRFOperator:
         twin = object.__new__(type(self))
@@ -91,6 +104,29 @@ class SIRFOperator(Operator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         raise TypeError("SIRF objects do not pickle")
+
+
+class _Divisible(Embedded):
+    """Its subsets are SIRF's own."""
+
+    def __init__(self, operator: SIRFOperator, support: Array) -> None:
+        super().__init__(operator, support)
+        self._model, self._support = operator, support
+        self.views, self.view_cost = operator._views, COST / operator._views
+
+    def subsets(self, count: int) -> list[Restriction]:
+        model, parts = self._model, [copy.copy(self._model) for _ in range(count)]
+        others = tuple(axis for axis in range(len(model.data_shape)) if axis != model.view_axis)
+        # Which views a subset holds depends on the matrix's symmetries. A dead view stays in the first.
+        owners = np.zeros([1 if axis in others else n for axis, n in enumerate(model.data_shape)], int)
+        for number, part in enumerate(parts):
+            part._subset = number, count
+            owners[part.project(torch.ones(model.image_shape)).numpy().any(axis=others, keepdims=True)] = number
+        masks = (np.broadcast_to(owners == number, model.data_shape).ravel() for number in range(count))
+        return [
+            Selection(Embedded(part, self._support, self.bins), mask, self.bins[:0], model.device)
+            for part, mask in zip(parts, masks, strict=True)
+        ]
 
 
 def _prepare(model: Any, image: Any, data: Any) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -89,6 +90,12 @@ def require(value: Any, kind: str, name: str) -> None:
         raise InputError(f"{name} must be a sirf.STIR.{kind}, not {type(value).__name__}")
     if value.handle is None:
         raise InputError(f"{name} is an empty {kind}")
+
+
+def stated(text: str, key: str) -> str:
+    """A value from the text in which STIR describes an object; empty if there is no such key."""
+    found = re.search(rf"^\s*{re.escape(key)}[^:\n]*:=?(.*)$", text, re.IGNORECASE | re.MULTILINE)
+    return found[1].strip() if found else ""
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from sirf_hmc.collimators import checked_psf
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, Image, ImageGrid, Scan, ScanGeometry
 from sirf_hmc.io.attenuation import AttenuationMap, attenuation_map
-from sirf_hmc.operators.base import Operator, Stored
+from sirf_hmc.operators.base import Detector, Operator, Stored
 
 MapLike = Values | AttenuationMap
 
@@ -53,6 +53,10 @@ class SPECTModel(Operator):
         """The attenuation in 1/cm, on the grid."""
         return None if self.attenuation is None else self.attenuation.values
 
+    def detector_layout(self) -> Detector | None:
+        layout = super().detector_layout()
+        return layout and layout._replace(sigma=sigma_at_axis(self.psf, self.geometry))
+
     def facts(self) -> dict[str, str]:
         return spect_facts(self.mu, self.psf)
 
@@ -62,6 +66,10 @@ class SPECTModel(Operator):
     @staticmethod
     def _stored_inputs(values: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple[ScanGeometry, Any, Any]:
         return ScanGeometry(**values["geometry"]), arrays.get("mu"), values["psf"]
+
+
+def sigma_at_axis(psf: tuple[float, float] | None, scan: ScanGeometry) -> float:
+    return 0.0 if psf is None else psf[0] + psf[1] * float(np.mean(scan.radii))
 
 
 def spect_facts(mu: Array | None, psf: Sequence[float] | None) -> dict[str, str]:

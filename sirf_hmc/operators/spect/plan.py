@@ -74,7 +74,7 @@ class SPECTPlan(Restriction):
         bands: list[tuple[int, ...]] = []
         cells, entries, bins, offset = [np.zeros(1, np.int64)], [0], [], 0
         for view, (angle, radius) in enumerate(zip(angles, radii, strict=True)):
-            first, before, after = _footprints(y, x, angle, grid, geometry)
+            first, before, after = footprints(y, x, angle, grid, geometry)
             distance = radius - x * np.sin(angle) - y * np.cos(angle)
             # A voxel behind the collimator's face is not seen, as in SPECTUB.
             seen = (distance > 0) & (first + 2 >= -bin_margin) & (first < geometry.bins + bin_margin)
@@ -276,9 +276,7 @@ def _detector_span(y: Array, x: Array, geometry: ScanGeometry) -> int:
     return min(math.ceil(max(widths) / geometry.bin_size), geometry.bins) + 4
 
 
-def _footprints(
-    y: Array, x: Array, angle: float, grid: ImageGrid, geometry: ScanGeometry
-) -> tuple[Array, Array, Array]:
+def footprints(y: Array, x: Array, angle: float, grid: ImageGrid, geometry: ScanGeometry) -> tuple[Array, Array, Array]:
     """The first of three bins under each voxel's shadow (a trapezoid), and the outer bins' shares."""
     sin, cos = math.sin(angle), math.cos(angle)
     centre = (y * sin - x * cos) / geometry.bin_size + (geometry.bins - 1) / 2

@@ -1,0 +1,1 @@
+"""The built-in projector for cylindrical PET scanners."""

@@ -1,0 +1,109 @@
+"""A script's acquisition model on a built-in projector, once probes have shown that the two agree."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from sirf_hmc.arrays import blocks_of, dot
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array
+from sirf_hmc.operators.base import Planned
+from sirf_hmc.operators.sirf.data import grid_of, image_like
+from sirf_hmc.operators.sirf.operator import REPEAT_LIMIT, SIRFOperator
+from sirf_hmc.operators.sirf.pet import scanner_of
+from sirf_hmc.operators.sirf.recognition import off_the_rim, ray_tracing_twin, spectub_twin
+from sirf_hmc.operators.sirf.runtime import borrowed, explained
+
+LIMIT = 0.005  # on a probe of scattered hot voxels, which shows a difference far more than a patient does
+SPIKY, PEDESTAL = 16, 0.005
+SKETCH = 61  # sums of interleaved bins are kept, to notice a later change in the model
+
+
+@dataclass(frozen=True, eq=False)
+class Twin:
+    """A projector that has passed the probes.
+
+    Attributes:
+        operator: It holds the model's constant term and its notes.
+        mismatch: The larger of the relative L2 differences, forward and backward.
+        speed: How many times as fast it projected the probe, by the clock.
+        probe: An image, scaled to the counts.
+        gradient: The Poisson energy's there, by SIRF's own model.
+        sensitivity: Pᵀ1.
+        threads: Those that SIRF's model can run on.
+        sums: Of the probe's expected counts and of the measured ones, over interleaved bins.
+    """
+
+    operator: Planned
+    mismatch: float
+    speed: float
+    probe: Array
+    gradient: Array
+    sensitivity: Array
+    threads: int
+    sums: Array
+
+    def still_holds(self, model: Any, image: Any, data: Any, counts: Array) -> bool:
+        """SIRF's objects can be changed in place."""
+        if data.dimensions() != self.operator.data_shape or grid_of(image) != self.operator.grid:
+            return False
+        with borrowed(self.threads), explained("project with the acquisition model"):
+            out, probe = data.get_uniform_copy(0), image_like(image, self.probe)
+            probe.set_modality(data.modality)
+            model.forward(probe, 0, 1, out)
+        return np.allclose([_sums(out.as_array()), _sums(counts)], self.sums, rtol=REPEAT_LIMIT / 10, atol=0)
+
+
+def _sums(values: Array) -> Array:
+    return np.array([values.ravel()[first::SKETCH].sum(dtype=float) for first in range(SKETCH)])
+
+
+def _difference(ours: Array, theirs: Array, size: Array) -> float:
+    change = (ours - theirs).ravel()
+    return math.sqrt(dot(change, change) / (dot(size.ravel(), size.ravel()) or math.nan))
+
+
+def twin_of(model: Any, image: Any, data: Any, counts: Array) -> Twin:
+    """An `InputError` says why there is none."""
+    spect, grid = data.modality == "NM", grid_of(image)
+    if not spect:
+        scanner_of(data)
+    ours: Planned | None = spectub_twin(model, data, grid) if spect else None
+    theirs = SIRFOperator(model, image, data, checked=False)
+    probe = np.random.default_rng(0).random(grid.shape) ** SPIKY
+    probe = (PEDESTAL + probe * (1 if spect else off_the_rim(grid, False) * off_the_rim(grid, True))).astype(np.float32)
+    projected = theirs.project(torch.from_numpy(probe)).numpy()
+    if not (np.isfinite(projected).all() and projected.any()):
+        raise InputError("it gives only zeros, NaN or infinity")
+    ours = ours or ray_tracing_twin(theirs, data, probe, projected)
+    forward = _difference(ours.project(torch.from_numpy(probe)).numpy(), projected, projected)
+    if not forward <= LIMIT:
+        raise InputError(f"the nearest built-in projector differs from it by {forward:.1%}")
+
+    scale = np.float32(counts.sum(dtype=float) / projected.sum(dtype=float))
+    probe, slope = probe * scale, np.multiply(projected, scale, out=projected)
+    slope[slope < 1e-12 * slope.max()] = 0
+    if theirs.background is not None:
+        slope += theirs.background
+    sums, flat = np.array([_sums(slope), _sums(counts)]), slope.ravel()
+    for at in blocks_of(flat.size):
+        flat[at] = 1 - np.divide(counts.ravel()[at], flat[at], out=np.zeros_like(flat[at]), where=flat[at] > 0)
+    sensitivity = ours.back_project(torch.ones(ours.data_shape)).numpy()
+    images, seconds = [], []
+    for operator in (ours, theirs):
+        began = time.perf_counter()
+        images.append(operator.back_project(torch.from_numpy(slope)).numpy())
+        seconds.append(time.perf_counter() - began)
+    backward = _difference(images[0] * probe, images[1] * probe, (sensitivity + np.abs(images[1])) * probe)
+    if not backward <= LIMIT:
+        raise InputError(f"its backward differs from the nearest built-in projector's by {backward:.1%}")
+    ours.background, ours.notes = theirs.background, theirs.notes
+    ours.forget()
+    speed = seconds[1] / seconds[0]
+    return Twin(ours, max(forward, backward), speed, probe, images[1], sensitivity, theirs.threads, sums)
