@@ -66,6 +66,7 @@ def simulated(template: Any, emission: Any, mu: np.ndarray, prompts: float) -> t
     model = pet.AcquisitionModelUsingRayTracingMatrix()
     model.set_acquisition_sensitivity(pet.AcquisitionSensitivityModel(factors))
     model.set_background_term(term)
+    model.set_up(factors, emission)
     return model, data
 
 

@@ -105,6 +105,11 @@ class ImageGrid:
         z, y, x = ((np.arange(n) - (n - 1) / 2) * d for n, d in zip(self.shape, self.spacing, strict=True))
         return z[:, None, None], y[None, :, None], x[None, None, :]
 
+    def slices(self, first: float, count: int) -> ImageGrid:
+        """`count` slices from `first` on. They may lie beyond this grid, or between its slices."""
+        shift = (first + (count - self.shape[0]) / 2) * self.spacing[0] * np.array(self.axes[0])
+        return replace(self, shape=(count, *self.shape[1:]), centre=vector(self.centre + shift))
+
     def matches(self, other: ImageGrid) -> bool:
         return self.shape == other.shape and np.allclose(self.affine, other.affine, rtol=1e-5, atol=1e-3)
 
@@ -195,6 +200,11 @@ class ScanGeometry:
         shape = (self.rows, self.bins, self.bins)
         return ImageGrid(shape, spacing, self.centre, POSITIONS[self.position], middle=self.middle)
 
+    def cropped(self, first: int, stop: int) -> ScanGeometry:
+        """Rows `first` to `stop - 1`, in their place in the patient."""
+        centre = self.grid.slices(first, stop - first).centre
+        return replace(self, rows=stop - first, centre=centre, middle=self.grid.scan_middle)
+
     def take(self, views: Array) -> ScanGeometry:
         return replace(self, angles=tuple(np.take(self.angles, views)), radii=tuple(np.take(self.radii, views)))
 
@@ -266,6 +276,35 @@ class DicomReference:
     study: str = field(default="", repr=False)
 
 
+@dataclass(frozen=True)
+class Exam:
+    """What a file says of when it was scanned, and with what. Each value is empty or None if it is not known.
+
+    Attributes:
+        durations: Of each view, in seconds.
+        turns: How many frames each view's head had taken before it.
+        start: The date and time, in ISO form. This and the next two are kept out of reports, logs and ensemble files.
+        injection: The same.
+        patient: A hash of the identifier.
+        nuclide: A name such as "Lu-177".
+        drug: The radiopharmaceutical. It is free text, and goes only to DICOM output.
+        injected: In MBq, at the injection.
+        weight: The patient's, in kg.
+        decay_corrected: Whether the counts already are.
+    """
+
+    durations: tuple[float, ...] = ()
+    turns: tuple[int, ...] = ()
+    start: str = field(default="", repr=False)
+    injection: str = field(default="", repr=False)
+    patient: str = field(default="", repr=False)
+    nuclide: str = ""
+    drug: str = field(default="", repr=False)
+    injected: float | None = None
+    weight: float | None = field(default=None, repr=False)
+    decay_corrected: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
     """Counts with their geometry. `background` holds expected counts, such as a scatter estimate.
@@ -283,6 +322,7 @@ class Scan:
     reference: DicomReference = DicomReference()
     measured: Array | None = None
     heads: tuple[int, ...] = ()
+    exam: Exam = Exam()
 
     def __post_init__(self) -> None:
         if self.counts.shape != self.geometry.shape:
@@ -301,11 +341,9 @@ class Scan:
         old = self.geometry
         if not 0 <= first < stop <= old.rows:
             raise InputError(f"rows=({first}, {stop}) is not within the scan's rows, 0 to {old.rows}")
-        shift = (first + stop - old.rows) / 2 * old.row_size
-        centre = vector(old.centre + shift * np.array(old.grid.axes[0]))
         background = None if self.background is None else self.background[:, first:stop]
         measured = None if self.measured is None else self.measured[:, first:stop]
-        geometry = replace(old, rows=stop - first, centre=centre, middle=old.grid.scan_middle)
+        geometry = old.cropped(first, stop)
         return replace(
             self, counts=self.counts[:, first:stop], background=background, measured=measured, geometry=geometry
         )

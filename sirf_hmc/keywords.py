@@ -25,9 +25,9 @@ class DaskClient(Protocol):
 
 
 class ReadingOptions(TypedDict, total=False):
-    """How a scan's file is read. `read_scan` explains each."""
+    """How a scan's file is read. `read_scan` explains each. Several windows are photopeaks of one posterior."""
 
-    window: int | None
+    window: int | Sequence[int] | None
     scatter: str | None
     scatter_smoothing: float | None
     gates: str | None
@@ -41,7 +41,7 @@ class ReadingOptions(TypedDict, total=False):
 
 
 class ModelOptions(ReadingOptions, total=False):
-    """A scan's forward model.
+    """A scan's forward model. With several photopeaks, a map, a PSF or an energy is given for each, in a list.
 
     Attributes:
         rows: Keep the rows from the first to just before the second, counted from 0.
@@ -59,15 +59,42 @@ class ModelOptions(ReadingOptions, total=False):
 
     rows: Sequence[int] | None
     bin: int | None
-    mu: File | Values | None
+    mu: File | Values | Sequence[File | Values] | None
     mu_scale: float | None
-    energy: float | None
-    psf: Sequence[float] | None
-    psf_fwhm: Sequence[float] | None
+    energy: Numbers | None
+    psf: Sequence[Numbers] | None
+    psf_fwhm: Sequence[Numbers] | None
     collimator: str | Sequence[float] | None
     intrinsic: float | None
     engine: str | None
     keep_patient: bool | None
+
+
+class ActivityOptions(TypedDict, total=False):
+    """What ties the image to the activity in the patient. Each replaces what a file says.
+
+    Attributes:
+        sensitivity: Counts a second for each MBq, for one head in air; one for each photopeak. Images and means are
+            then in Bq/mL, and totals in MBq.
+        sensitivity_error: Its sd, in percent.
+        mu_error: The sd of the attenuation map's scale, in percent.
+        frame_duration: The seconds that a view lasted: one value, or one for each bed.
+        nuclide: Such as "Lu-177"; or "none", to leave decay out.
+        bed_starts: When each bed began, in seconds.
+        hours_after_injection: At the start of the scan.
+        injected: In MBq, at the injection.
+        patient_weight: In kg.
+    """
+
+    sensitivity: Numbers | None
+    sensitivity_error: float | None
+    mu_error: float | None
+    frame_duration: Numbers | None
+    nuclide: str | None
+    bed_starts: Sequence[float] | None
+    hours_after_injection: float | None
+    injected: float | None
+    patient_weight: float | None
 
 
 class QuestionOptions(TypedDict, total=False):
@@ -153,7 +180,7 @@ class RunningOptions(TypedDict, total=False):
     report: bool
 
 
-class RunOptions(QuestionOptions, SamplingOptions, RunningOptions, total=False):
+class RunOptions(ActivityOptions, QuestionOptions, SamplingOptions, RunningOptions, total=False):
     """Those that suit any model."""
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
+from sirf_hmc.analysis.budget import left_out
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.series import Estimate
 from sirf_hmc.ensemble.verdict import LONGER, unmixed
@@ -18,16 +19,14 @@ CONDITIONAL = (
     "Intervals are conditional on the forward model and the prior. They cover counting noise, not errors in "
     "attenuation, scatter, resolution, motion or the drawing of a region."
 )
-LAYERED = (
-    "Intervals are conditional on the forward model and the prior. They cover counting noise and what the model "
-    "allowed for, not errors in attenuation or motion; and an outline's size only as far as outline_error= says. "
-    "A plain region's interval is too narrow under this prior: in simulations it held the truth about 85% of the time."
-)
 
 
 def conditions(ensemble: Ensemble) -> str:
-    """What the intervals cover, and what they leave out."""
-    return LAYERED if ensemble.header["layers"] else CONDITIONAL
+    """What the figures stand for, and what their intervals leave out."""
+    if not (ensemble.header["layers"] or ensemble.header["activity"]):
+        return CONDITIONAL
+    when = ensemble.reference_time and f"Activities are those at {ensemble.reference_time}. "
+    return f"{when}Intervals are conditional on the forward model and the prior. {left_out(ensemble)}"
 
 
 def run_flag(ensemble: Ensemble) -> str:
@@ -45,17 +44,29 @@ class Answer(Estimate):
         name: As in the run's table.
         flag: Empty only if the run and this quantity both converged.
         cautions: Whole sentences.
+        unit: "Bq/mL" or "MBq"; empty for a ratio, and for a run in counts.
+        budget: The sd from each source of error that the run allows for.
     """
 
     name: str = ""
     flag: str = ""
     cautions: tuple[str, ...] = ()
+    unit: str = ""
+    budget: Mapping[str, float] = field(default_factory=dict, compare=False)
 
     @classmethod
     def judged(
-        cls, ensemble: Ensemble, name: str, values: Array, level: float = 0.95, cautions: Iterable[str] = ()
+        cls,
+        ensemble: Ensemble,
+        name: str,
+        values: Array,
+        level: float = 0.95,
+        cautions: Iterable[str] = (),
+        plain: Array | None = None,
     ) -> Answer:
-        estimate, flag, cautions = Estimate.of(values, level), run_flag(ensemble), list(cautions)
+        """`plain` are the draws before any doubts were added."""
+        estimate = Estimate.widened(values, values if plain is None else plain, level)
+        flag, cautions = run_flag(ensemble), list(cautions)
         if math.isnan(estimate.mean):
             flag = f"{flag}, NO VALUE" if flag else "NO VALUE"
             cautions = cautions or [f'"{name}" is not finite in every draw.']
@@ -82,8 +93,9 @@ class Answer(Estimate):
 
     def as_dict(self) -> dict[str, Any]:
         numbers = Estimate(**{item.name: vars(self)[item.name] for item in fields(Estimate)}).as_dict()
+        numbers |= {key: value for key, value in (("unit", self.unit), ("budget", dict(self.budget))) if value}  # type: ignore[misc]
         return {**numbers, "converged": self.converged, "flag": self.flag, "cautions": list(self.cautions)}
 
     def __str__(self) -> str:
         figures = "" if math.isnan(self.mean) else super().__str__()
-        return " ".join(filter(None, [figures, self.flag and f"[{self.flag}]", *self.cautions]))
+        return " ".join(filter(None, [figures, figures and self.unit, self.flag and f"[{self.flag}]", *self.cautions]))

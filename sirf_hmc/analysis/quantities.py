@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,10 @@ from numpy.typing import ArrayLike
 
 from sirf_hmc.analysis.added import all_regions
 from sirf_hmc.analysis.answer import Answer
+from sirf_hmc.analysis.budget import budget
 from sirf_hmc.analysis.outline_checks import contradictions
 from sirf_hmc.analysis.regions import OneRegion, as_voxels
+from sirf_hmc.ensemble.doubts import Amounts
 from sirf_hmc.ensemble.ensemble import Ensemble, Regions
 from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
 from sirf_hmc.errors import InputError
@@ -42,7 +46,7 @@ def region_mean(ensemble: Ensemble, region: Which, *, weighted: bool = False, le
 
 
 def region_total(ensemble: Ensemble, region: Which, *, level: float = 0.95) -> Answer:
-    """The sum of the voxel values.
+    """The sum of the voxel values; in MBq, if the run has a sensitivity.
 
     Args:
         ensemble: The run.
@@ -151,16 +155,16 @@ def evaluate(
     drawn = {name: list(contradictions(ensemble, name)) for name in used if ensemble.is_outline(name, used[name])}
     if weighted and drawn:
         raise InputError(f'"{next(iter(drawn))}" is an outline, so it has a concentration and no weighted mean')
-    means = _weighted_means(ensemble, used) if weighted else ensemble.concentrations(used)
+    amounts = _weighted_amounts(ensemble, used) if weighted else ensemble.amounts(used)
     outside = {name: 1 - float(ensemble.support.flat[voxels].mean()) for name, voxels in used.items()}
+    amounts |= {name: own._replace(total=own.total * math.nan) for name, own in amounts.items() if outside[name] == 1}
     answers = []
     for quantity in quantities:
-        names = (*quantity.regions, "") if quantity.kind == "density" else quantity.regions
-        series = [means[name] * (math.nan if outside[name] == 1 else 1) for name in names]
-        with np.errstate(all="ignore"):
-            values = FORMULAS[quantity.kind].value(ensemble.volume(names[0], used[names[0]]), *series)
-        cautions = [*_cautions(quantity, outside, series[-1]), *(line for n in names for line in drawn.get(n, ()))]
-        answers.append(Answer.judged(ensemble, quantity.name, values, level, cautions))
+        names, draws = quantity.regions, partial(ensemble.values, quantity, used, amounts)
+        divisor = ensemble.values(Quantity("mean", names[-1:]), used, amounts)
+        cautions = [*_cautions(quantity, outside, divisor), *(line for n in names for line in drawn.get(n, ()))]
+        answer = Answer.judged(ensemble, quantity.name, draws(), level, cautions, draws(()))
+        answers.append(replace(answer, unit=ensemble.unit_of(quantity.kind), budget=budget(ensemble, names, draws)))
     return answers
 
 
@@ -184,14 +188,15 @@ def _one(ensemble: Ensemble, kind: str, regions: list[Any], level: float, weight
     return evaluate(ensemble, [Quantity(kind, tuple(names))], found, weighted=weighted, level=level)[0]
 
 
-def _weighted_means(ensemble: Ensemble, regions: Regions) -> dict[str, Array]:
+def _weighted_amounts(ensemble: Ensemble, regions: Regions) -> dict[str, Amounts]:
     """Weights are 1 / (variance + ε). Voxels outside the support have no variance, and are left out."""
     variance = ensemble.sd()[ensemble.support] ** 2
     weights = 1 / (variance + (1e-9 * variance.mean() or 1.0))
     columns = [np.flatnonzero(np.isin(np.flatnonzero(ensemble.support), voxels)) for voxels in regions.values()]
     shares = [(index, weights[index] / (weights[index].sum() or 1.0)) for index in columns]
     values = np.hstack([[block[:, index] @ share for index, share in shares] for _, block in ensemble.blocks()])
-    return dict(zip(regions, values.reshape(len(regions), ensemble.chains, -1), strict=True))
+    means = zip(regions, values.reshape(len(regions), ensemble.chains, -1), strict=True)
+    return {name: Amounts.of(own, regions[name].size) for name, own in means}
 
 
 def _cautions(quantity: Quantity, outside: dict[str, float], divisor: Array) -> Iterator[str]:

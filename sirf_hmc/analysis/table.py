@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from sirf_hmc.analysis.added import Added
 from sirf_hmc.analysis.answer import CONDITIONAL, Answer, conditions, run_flag
@@ -22,7 +20,8 @@ from sirf_hmc.ensemble.verdict import Verdict
 class Row(NamedTuple):
     """`voxels` and `millilitres` are given for a quantity of one region. `probability` is of passing its threshold.
 
-    An outline's row has its `shift` along the patient's axes in mm, with sds if that was sampled.
+    An outline's row has its `shift` along the patient's axes in mm, with sds if that was sampled. `scaled` holds
+    the mean and the sd as an "suv" or as a "percent_injected", if the run can give one.
     """
 
     quantity: Quantity
@@ -33,10 +32,13 @@ class Row(NamedTuple):
     probability_error: float | None
     shift: Sequence[float] = ()
     shift_sd: Sequence[float] = ()
+    scaled: Mapping[str, tuple[float, float]] = {}
 
     def as_dict(self) -> dict[str, Any]:
         values = {"voxels": self.voxels, "millilitres": self.millilitres, "threshold": self.quantity.threshold}
         values |= {"probability_above": self.probability, "probability_mcse": self.probability_error}
+        for key, (mean, sd) in self.scaled.items():
+            values |= {key: mean, f"{key}_sd": sd}
         known = {key: value for key, value in values.items() if value is not None and math.isfinite(value)}
         moves = {key: list(mm) for key, mm in (("shift_mm", self.shift), ("shift_sd_mm", self.shift_sd)) if mm}
         return {**self.answer.as_dict(), "kind": self.quantity.kind, **known, **moves}
@@ -52,6 +54,7 @@ class Table(NamedTuple):
     flag: str
     conditions: str = CONDITIONAL
     hot_spots: Sequence[str] = ()
+    reference_time: str = ""
 
     def rows_as_dict(self) -> dict[str, Any]:
         means = {row.quantity.name: row.as_dict() for row in self.rows if row.quantity.kind == "mean"}
@@ -68,7 +71,7 @@ def region_table(ensemble: Ensemble, added: Added | None = None, level: float = 
     regions = ensemble.regions | added.regions
     # A saved mean is there for its threshold, and takes the place of the plain one.
     means = (Quantity("mean", (name,)) for name in regions)
-    totals = (Quantity("total", (name,)) for name in ensemble.outlines)
+    totals = (Quantity("total", (name,)) for name in (regions if ensemble.unit else ensemble.outlines))
     quantities = {(q.kind, q.regions): q for q in (*means, *totals, *ensemble.quantities, *added.quantities)}
     edges = edge_warnings(ensemble, {name: voxels for name, voxels in regions.items() if name not in ensemble.outlines})
     rows = []
@@ -77,14 +80,32 @@ def region_table(ensemble: Ensemble, added: Added | None = None, level: float = 
         answer = replace(answer, cautions=(*answer.cautions, *(edges[n] for n in quantity.regions if n in edges)))
         name = quantity.regions[0]
         voxels = regions[name].size if len(quantity.regions) == 1 else None
-        size = float(np.mean(ensemble.volume(name, regions[name])))
+        size = float(ensemble.outlines[name].volume.mean()) if name in ensemble.outlines else regions[name].size
         volume = size * math.prod(ensemble.grid.spacing) / 1000 if voxels and ensemble.grid else None
         moves = shift_of(ensemble, name) if quantity.kind == "mean" else ((), ())
         probability = error = None
         if quantity.threshold is not None:
             probability = answer.probability_above(quantity.threshold)
             error = answer.probability_error(quantity.threshold)
-        rows.append(Row(quantity, answer, voxels, volume, probability, error, *moves))
+        rows.append(Row(quantity, answer, voxels, volume, probability, error, *moves, _scaled(ensemble, answer)))
     return Table(
-        rows, regions, list(edges), ensemble.verdict, run_flag(ensemble), conditions(ensemble), hot_spots(ensemble)
+        rows,
+        regions,
+        list(edges),
+        ensemble.verdict,
+        run_flag(ensemble),
+        conditions(ensemble),
+        hot_spots(ensemble),
+        ensemble.reference_time,
     )
+
+
+def _scaled(ensemble: Ensemble, answer: Answer) -> dict[str, tuple[float, float]]:
+    activity = ensemble.header["activity"]
+    if not activity or not answer.unit:
+        return {}
+    if answer.unit == ensemble.unit:
+        key, factor = "suv", activity["suv"]
+    else:
+        key, factor = "percent_injected", activity["injected"] and 100 / activity["injected"]
+    return {key: (factor * answer.mean, factor * answer.sd)} if factor else {}

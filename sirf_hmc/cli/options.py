@@ -33,6 +33,15 @@ def number_or_text(text: str) -> float | str:
         return text
 
 
+class Gathered(argparse.Action):
+    """An option given once is its value; given again, it is a list with one for each photopeak."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        found = vars(namespace).setdefault(f"each_{self.dest}", [])
+        found.append(values)
+        setattr(namespace, self.dest, found if len(found) > 1 else values)
+
+
 SCAN: Options = {
     "window": {"type": int, "metavar": "N", "help": "energy window, from 1 (default: the photopeak)"},
     "scatter": {"choices": ["dew", "tew"], "help": "dual- or triple-window scatter estimate, as a background"},
@@ -81,6 +90,18 @@ MODEL: Options = {
     "background": {"metavar": "FILE", "help": "expected scatter or other counts, added to the model"},
     "engine": {"choices": ["auto", "builtin", "sirf"], "help": "sirf uses SPECTUB; for a scan, auto is builtin"},
 }
+ACTIVITY: Options = {
+    "sensitivity": {"type": number, "nargs": "+", "metavar": "CPS_PER_MBQ", "help": "one head's, for each photopeak"},
+    "sensitivity_error": {"type": number, "metavar": "PERCENT", "help": "its sd"},
+    "mu_error": {"type": number, "metavar": "PERCENT", "help": "the sd of the attenuation map's scale"},
+    "frame_duration": {"type": number, "nargs": "+", "metavar": "SECONDS", "help": "one value, or one for each bed"},
+    "nuclide": {"metavar": "NAME|none", "help": "such as Lu-177, for decay"},
+    "bed_starts": {"type": number, "nargs": "+", "metavar": "SECONDS", "help": "when each bed began"},
+    "hours_after_injection": {"type": number, "metavar": "HOURS", "help": "at the start of the scan"},
+    "injected": {"type": number, "metavar": "MBQ", "help": "at the injection, for the percentage of it and SUV"},
+    "patient_weight": {"type": number, "metavar": "KG", "help": "for SUV"},
+}
+PER_PEAK = ("window", "mu", "energy", "psf", "psf_fwhm", "background")
 SETTINGS: Options = {
     "chains": {"type": int, "metavar": "N", "help": f"default {defaults.CHAINS}"},
     "warmup": {"type": int, "metavar": "N", "help": f"tuning iterations for each chain (default {defaults.WARMUP})"},
@@ -158,9 +179,15 @@ def resources(args: argparse.Namespace) -> dict[str, Any]:
     return given(args, RESOURCES) | {"progress": not args.quiet}
 
 
-def add_model(parser: argparse.ArgumentParser) -> None:
-    add_group(parser, "forward model", MODEL)
-    add_group(parser, "reading the scan (geometry options replace the file's values)", SCAN | CROPPING)
+def add_model(parser: argparse.ArgumentParser, peaks: bool = False) -> None:
+    reading = "reading the scan (geometry options replace the file's values)"
+    for title, options in (("forward model", MODEL), (reading, SCAN | CROPPING)):
+        repeated = {
+            name: details | {"action": Gathered, "help": details["help"] + "; repeat it for each photopeak"}
+            for name, details in options.items()
+            if peaks and name in PER_PEAK
+        }
+        add_group(parser, title, options | repeated)
 
 
 def model_keywords(args: argparse.Namespace) -> dict[str, Any]:

@@ -25,13 +25,14 @@ def add_parsers(commands: Any) -> None:
     parser.set_defaults(run=_demo)
 
     parser = commands.add_parser("sample", help="sample the images that fit a scan")
-    parser.add_argument("scan", nargs="+", help="a file, a folder, or a file for each window, head or view")
+    parser.add_argument("scan", nargs="+", help="a file, a folder, or a file for each bed, window, head or view")
     parser.add_argument("-o", "--output", required=True, metavar="DIR")
     parser.add_argument(
         "--support", type=options.support_option, default=defaults.SUPPORT, metavar="auto|body|all|FILE"
     )
     parser.add_argument("--keep-patient", action="store_true", help="copy a DICOM scan's patient to DICOM output")
-    options.add_model(parser)
+    options.add_model(parser, peaks=True)
+    options.add_group(parser, "activity (each replaces the file's value)", options.ACTIVITY)
     add_region_options(parser, outlines=True)
     add_quantity_options(parser)
     options.add_group(parser, "sampling", options.SETTINGS)
@@ -66,7 +67,7 @@ def _sample(args: argparse.Namespace) -> None:
     from sirf_hmc.workflow.sample import sample
 
     keywords = options.model_keywords(args) | region_specs(args) | quantity_keywords(args) | _running(args)
-    keywords |= options.given(args, options.SETTINGS) | {
+    keywords |= options.given(args, options.SETTINGS | options.ACTIVITY) | {
         "support": args.support,
         "keep_patient": args.keep_patient or None,
     }

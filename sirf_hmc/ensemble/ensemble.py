@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from sirf_hmc.ensemble.doubts import SOURCES, Amounts, Doubts
 from sirf_hmc.ensemble.draws import Draws
 from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
 from sirf_hmc.ensemble.inputs import restored_data_set, stored_counts, stored_operator
 from sirf_hmc.ensemble.series import Estimate, arviz
-from sirf_hmc.ensemble.soundness import STATS, doubt_count
+from sirf_hmc.ensemble.soundness import STATS
 from sirf_hmc.ensemble.store import BLOCK_BYTES, Store
 from sirf_hmc.ensemble.verdict import Evidence, Verdict, judge
 from sirf_hmc.errors import InputError
@@ -24,6 +26,7 @@ from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.terms import ProjectedTerm
 from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.placed import with_gains
 from sirf_hmc.operators.storage import HIDDEN
 from sirf_hmc.sampling.boundaries import BOUNDARIES
 
@@ -33,13 +36,6 @@ if TYPE_CHECKING:
 Operators = Operator | Mapping[str, Operator]  # one, or one for each data set by name
 Regions = dict[str, Array]  # each name's voxels, as sorted flat indices into the image
 PROBES = 64
-
-
-class Amounts(NamedTuple):
-    """An outline's total, and its volume in voxels, each as (chain, draw)."""
-
-    total: Array
-    volume: Array
 
 
 class Ensemble:
@@ -54,7 +50,8 @@ class Ensemble:
         draws: (chain, draw, *image shape), read as they are indexed.
         parameters: Each block that was sampled beside the image, as (chain, draw, value).
         regions: Each region's voxels, as flat indices.
-        outlines: For those that are outlines, their totals and volumes.
+        outlines: For those that are outlines, their totals and volumes, in voxels and before any doubts.
+        unit: The image's: "Bq/mL", or empty for the counts a view from an unattenuated voxel.
         quantities: What was asked of them before the run.
         support: The voxels that were sampled. The rest are 0.
     """
@@ -72,6 +69,9 @@ class Ensemble:
             raise InputError("the run's header is damaged: a quantity names a region that it does not have")
         first = next((record["name"] for record in self.header["data_sets"]), "")
         self._operators = dict(operator) if isinstance(operator, Mapping) else {first: operator} if operator else {}
+        activity = self.header["activity"]
+        self.unit, self.gains = (activity["unit"], activity["gains"]) if activity else ("", [])
+        self._operators = {name: with_gains(one, self.gains) for name, one in self._operators.items()}
         with self.store.reading() as h5:
             self.support: Array = h5["inputs/support"][()]
             self.progress: dict[str, Array] = {name: data[()] for name, data in h5["chains"].items()}
@@ -200,34 +200,31 @@ class Ensemble:
         return name in self.outlines and np.array_equal(voxels, self.regions[name])
 
     @cached_property
-    def doubts(self) -> Array:
-        """(chain, draw, factor): how many sds of each doubt about the scatter and the PSF a draw's regions get."""
-        if not doubt_count(self.header):
-            return np.zeros((self.chains, self.draws_per_chain, 0))
-        return self.store.read("doubts", np.s_[:, : self.draws_per_chain])
+    def doubts(self) -> Doubts:
+        return Doubts(self)
 
-    def _doubted(self, means: dict[str, Array], regions: Mapping[str, Array]) -> dict[str, Array]:
-        if not self.doubts.size:
-            return means
-        images = self.unpack(self.store.read("inputs/doubts")).reshape(-1, self.support.size)
+    def amounts(self, regions: Mapping[str, Array]) -> dict[str, Amounts]:
+        """In one pass, and before any doubts. An outline's are those of its own structure alone."""
+        plain = {name: voxels for name, voxels in regions.items() if not self.is_outline(name, voxels)}
+        means = self.region_means(plain) if plain else {}
         return {
-            # A probe of one voxel is there to show how the chains mix.
-            name: means[name]
-            if name.startswith("\n")
-            else np.abs(means[name] + self.doubts @ images[:, at].mean(axis=1))
-            for name, at in regions.items()
+            name: Amounts.of(means[name], voxels.size) if name in plain else self.outlines[name]
+            for name, voxels in regions.items()
         }
 
-    def concentrations(self, regions: Mapping[str, Array]) -> dict[str, Array]:
-        """As `region_means`, with the run's doubts. An outline's is that of its own structure alone."""
-        plain = {name: voxels for name, voxels in regions.items() if not self.is_outline(name, voxels)}
-        means = self._doubted(self.region_means(plain), plain) if plain else {}
+    def values(
+        self, quantity: Quantity, regions: Regions, amounts: Mapping[str, Amounts], sources: Collection[str] = SOURCES
+    ) -> Array:
+        """A quantity's draws, with these sources of doubt. A density needs the support as the region ""."""
+        names = (*quantity.regions, *[""] * (quantity.kind == "density"))
+        own = [self.doubts.applied(name, regions[name], amounts[name], sources) for name in names]
+        to_mbq = math.prod(self.grid.spacing) / 1e9 if self.unit and self.grid else 1
         with np.errstate(all="ignore"):
-            return {name: means[name] if name in plain else np.divide(*self.outlines[name]) for name in regions}
+            return FORMULAS[quantity.kind].value(own[0].volume * to_mbq, *(np.divide(*one) for one in own))
 
-    def volume(self, name: str, voxels: Array) -> Array | int:
-        """In voxels. An outline's varies from draw to draw."""
-        return self.outlines[name].volume if self.is_outline(name, voxels) else voxels.size
+    def unit_of(self, kind: str) -> str:
+        """Of a kind of quantity; empty for a ratio, and for a run in counts."""
+        return {"mean": self.unit, "total": "MBq", "excess": "MBq"}.get(kind, "") if self.unit else ""
 
     @cached_property
     def _moments(self) -> Array:
@@ -280,13 +277,24 @@ class Ensemble:
         return patches
 
     @cached_property
-    def _estimates(self) -> tuple[dict[str, Estimate], list[Estimate]]:
-        regions = {name: voxels for name, voxels in self.regions.items() if self.support.flat[voxels].any()}
-        regions = regions or self._patches()
-        # No region's name has a line break.
-        series = self.concentrations(regions | {f"\n{i}": voxel for i, voxel in enumerate(self._probes[:, None])})
-        estimates = [Estimate.of(values) for values in series.values()]
-        return dict(zip(regions, estimates, strict=False)), estimates[len(regions) :]
+    def _estimates(self) -> tuple[dict[str, Estimate], list[Estimate], dict[str, Estimate]]:
+        """Of the watched regions, the probes and the quantities."""
+        watched = {name: voxels for name, voxels in self.regions.items() if self.support.flat[voxels].any()}
+        watched = watched or self._patches()
+        # No region's name is empty, or has a line break.
+        probes = {f"\n{i}": voxel for i, voxel in enumerate(self._probes[:, None])}
+        dense = any(quantity.kind == "density" for quantity in self.quantities)
+        regions = watched | probes | ({"": np.flatnonzero(self.support)} if dense else {})
+        amounts = self.amounts(regions)
+
+        def estimate(quantity: Quantity) -> Estimate:
+            return Estimate.widened(*(self.values(quantity, regions, amounts, sources) for sources in (SOURCES, ())))
+
+        return (
+            {name: estimate(Quantity("mean", (name,))) for name in watched},
+            [Estimate.of(amounts[name].total) for name in probes],
+            {q.name: estimate(q) for q in self.quantities if set(q.regions) <= set(watched)},
+        )
 
     @cached_property
     def sampled(self) -> dict[str, Estimate]:
@@ -300,16 +308,7 @@ class Ensemble:
     @cached_property
     def judged(self) -> dict[str, Estimate]:
         """All that the verdict and a goal of effective draws cover: `watched`, the quantities and `sampled`."""
-        means = {name: estimate.values for name, estimate in self.watched.items()}
-        if any(quantity.kind == "density" for quantity in self.quantities):
-            means |= self.region_means({"": np.flatnonzero(self.support)})
-        asked = {}
-        for quantity in self.quantities:
-            if all(name in means for name in quantity.regions):
-                series = [means[name] for name in (*quantity.regions, *[""] * (quantity.kind == "density"))]
-                size = self.volume(quantity.regions[0], self.regions[quantity.regions[0]])
-                asked[quantity.name] = Estimate.of(FORMULAS[quantity.kind].value(size, *series))
-        return self.sampled | self.watched | asked
+        return self.sampled | self.watched | self._estimates[2]
 
     @property
     def watched(self) -> dict[str, Estimate]:
@@ -349,6 +348,21 @@ class Ensemble:
         """The verdict's warnings, less the `notes`."""
         return [warning for warning in self.verdict.warnings if warning not in self.header["reading"]]
 
+    @property
+    def reference_time(self) -> str:
+        """The moment for which the image stands; empty if decay is not allowed for."""
+        activity = self.header["activity"]
+        if not activity or not activity["decay"]:
+            return ""
+        if activity["decay"] == "corrected":
+            return "the time to which the scanner corrected the counts"
+        hours = activity["hours"]
+        return "the start of the scan" + ("" if hours is None else f", {hours:.4g} h after injection")
+
+    def _activity_facts(self) -> dict[str, Any]:
+        facts = {key: value for key, value in (self.header["activity"] or {}).items() if key != "gains"}
+        return facts | {"reference_time": self.reference_time}
+
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
         verdict, voxels = self.verdict, self._estimates[1]
@@ -371,6 +385,7 @@ class Ensemble:
             "regions": regions,
             "parameters": {title: estimate.as_dict() for title, estimate in self.sampled.items()},
             **({"hot_spots": self.header["layers"]["hot_spots"]} if self.header["layers"] else {}),
+            **({"activity": self._activity_facts()} if self.header["activity"] else {}),
             "subsets": np.maximum(self.progress.get("subsets", np.ones(self.chains, int)), 1).tolist(),
             "voxels": {
                 "checked": len(voxels),

@@ -54,6 +54,19 @@ class LayersRecord(TypedDict):
     starts: dict[str, Any]  # of each block
 
 
+class ActivityRecord(TypedDict):
+    unit: str  # the image's; empty for counts a view
+    sensitivity: list[float]  # counts a second for each MBq, for each photopeak
+    calibration_error: float  # the sd of its log
+    attenuation_error: float  # the same, for the map's scale
+    nuclide: str
+    decay: str  # "modelled", "corrected" by the scanner, or empty
+    hours: float | None  # from the injection to the start of the scan
+    injected: float | None  # MBq, decayed to the start of the scan
+    suv: float | None  # of 1 Bq/mL
+    gains: list[float]  # the factor that was put on each view of a caller's own operator
+
+
 class Header(TypedDict):
     version: str  # of the package that began the run
     settings: dict[str, Any]
@@ -65,6 +78,7 @@ class Header(TypedDict):
     prior_is_stored: bool
     regions: list[str]
     layers: LayersRecord | None
+    activity: ActivityRecord | None
     quantities: list[dict[str, Any]]  # those asked for before the run
     notes: list[str]
     reading: list[str]  # those of the notes that only say how the files were read
@@ -99,6 +113,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         "data_sets": [] if old["operator"]["kind"] == OBJECTIVE else [lone],
         "blocks": [],
         "layers": None,
+        "activity": None,
         "prior_is_stored": not (prior.endswith("function") or "kappa" in prior),
         "quantities": [],
         "reading": [],

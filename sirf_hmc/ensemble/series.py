@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,16 @@ class Estimate:
             ess, tail = (float(az.ess(standard, method=method)) for method in ("bulk", "tail"))
             mcse, r_hat = sd * float(np.ravel(az.mcse(standard))[0]), float(az.rhat(split))
         return cls(mean, sd, lower, upper, mcse, ess, tail, r_hat if math.isfinite(r_hat) else math.inf, level, values)
+
+    @classmethod
+    def widened(cls, values: Array, plain: Array, level: float = 0.95) -> Estimate:
+        """`values` are the `plain` draws with independent noise added, which must not pass for good mixing."""
+        whole = cls.of(values, level)
+        if math.isnan(whole.mean) or np.array_equal(values, plain):
+            return whole
+        own = cls.of(plain, level)
+        mcse = math.sqrt(own.mcse**2 + float((values - plain).var()) / values.size)
+        return replace(whole, mcse=mcse, ess=own.ess, ess_tail=own.ess_tail, r_hat=own.r_hat)
 
     def probability_above(self, threshold: float) -> float:
         return float((self.values > threshold).mean())

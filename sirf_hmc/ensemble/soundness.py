@@ -25,23 +25,15 @@ def check_self_contained(group: h5py.Group, depth: int = 0) -> None:
             raise InputError("it points to data in another file")
 
 
-def doubt_count(header: Header) -> int:
-    """How many standard normal factors are drawn with each image. inputs/doubts holds an image for each."""
-    spreads = header["layers"]["spreads"].values() if header["layers"] else ()
-    return sum(np.size(values) for values in spreads)
-
-
 def layout(header: Header, draws: int, dtype: np.dtype) -> dict[str, tuple[tuple[int, ...], np.dtype | str]]:
     """The shape and type of each array that chains write to."""
     chains, replicas = header["settings"]["chains"], header["settings"]["replicas"]
     parameters = sum(len(block["titles"]) for block in header["blocks"])
     outlines = len(header["layers"]["outlines"]) if header["layers"] else 0
-    doubts = doubt_count(header)
     return {
         "draws": ((chains, draws, header["voxels"]), dtype.newbyteorder("<")),
         **({"parameters": ((chains, draws, parameters), "<f8")} if parameters else {}),
         **({"outlines": ((chains, draws, outlines, 2), "<f8")} if outlines else {}),
-        **({"doubts": ((chains, draws, doubts), "<f8")} if doubts else {}),
         **{f"stats/{name}": ((chains, draws), "<f8") for name in STATS},
         "chains/completed": ((chains,), "<i8"),
         "chains/gradients": ((chains, 2), "<i8"),
@@ -79,8 +71,10 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
         values = array(f"inputs/{name}", "f", (header["voxels"],))[()]
         if not (np.isfinite(values) & (values >= 0)).all():
             raise InputError(f"its inputs/{name} holds impossible values")
-    if doubt_count(header):
-        array("inputs/doubts", "f", (doubt_count(header), header["voxels"]))
+    if header["activity"] and header["activity"]["attenuation_error"]:
+        array("inputs/by_mu", "f", (header["voxels"],))
+    if header["activity"] and header["activity"]["unit"] and not header["grid"]:
+        raise InputError("it has units but no grid")
     for number in range(len(header["regions"])):
         voxels = array(f"inputs/regions/{number}", "iu")[()]
         if voxels.ndim != 1 or not voxels.size or voxels.min() < 0 or voxels.max() >= support.size:
@@ -91,6 +85,13 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
         placed = all(len(place) == 3 and np.isfinite(place).all() for place in places)
         if not (named and placed and isinstance(settings.get("outline_error"), int | float)):
             raise InputError("its outlines are not valid")
+        sizes = {block["name"]: len(block["titles"]) for block in header["blocks"]}
+        fitting = all(np.shape(sds) == (sizes.get(name),) for name, sds in layers["spreads"].items())
+        if not (fitting and all(len(pair) == 2 for pair in layers["doubts"] or ())):
+            raise InputError("its doubts are not valid")
+        if doubts := sum(sizes[name] for name in layers["spreads"]):
+            array("inputs/doubts", "f", (doubts, header["voxels"]))
+            array("inputs/outline_doubts", "f", (doubts, len(layers["outlines"])))
     for number in range(len(header["data_sets"])):
         counts = array(f"inputs/{group_of(number)}counts", "fiu")
         array(f"inputs/{group_of(number)}background", "fiu", counts.shape)

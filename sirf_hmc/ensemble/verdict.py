@@ -10,7 +10,7 @@ import numpy as np
 from sirf_hmc.ensemble.header import Header
 from sirf_hmc.ensemble.series import Estimate
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.effects import Resolution
+from sirf_hmc.model.effects import PeakSensitivity, Resolution
 
 R_HAT, ESS, AMPLE_ESS = 1.05, 100, 400
 VOXEL_R_HAT, VOXEL_SHARE = 1.1, 0.1  # among many voxels, a few pass any limit by chance
@@ -19,6 +19,7 @@ DIVERGENCE_SHARE = 0.005
 SWAP_RATE = 0.1
 EXCESS = 0.02
 PSF_SLACK, PSF_SDS = 0.06, 3
+PEAK_SLACK = 0.1
 VOXEL_BLUR = 0.1  # voxels²; the variance that a fitted PSF can gain from the grid alone
 LONGER = "Sample for longer: resume the run with more draws= or with target_ess=."
 EXACT = "Use boundary='smooth'."
@@ -175,6 +176,11 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
             yield (
                 f"The counts contradict the stated PSF: the {title} is {ratio.mean:.2f} ± {ratio.sd:.2f} times as "
                 "wide. The intervals allow for up to about 20%; check the collimator and the radii."
+            )
+        if title.endswith(PeakSensitivity.kind) and abs(ratio.mean - 1) > max(PEAK_SLACK, PSF_SDS * ratio.sd):
+            yield (
+                f"The photopeaks disagree: the {title} is {ratio.mean:.2f} ± {ratio.sd:.2f} times the stated one. The "
+                "image follows the peak with the most counts; check each one's sensitivity and scatter estimate."
             )
     for name, share in evidence.outside.items():
         if share > 0:

@@ -1,13 +1,23 @@
 """What every scan format states, and how that and the user's overrides become a `Scan`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array, DicomReference, EnergyWindow, Scan, ScanGeometry, Vector, rotation_sign, vector
+from sirf_hmc.geometry import (
+    Array,
+    DicomReference,
+    EnergyWindow,
+    Exam,
+    Scan,
+    ScanGeometry,
+    Vector,
+    rotation_sign,
+    vector,
+)
 from sirf_hmc.io.limits import check_size
 from sirf_hmc.io.windows import choose_window, scatter_weights
 
@@ -40,6 +50,7 @@ class Sweep:
     """One head's pass around the patient. None marks what the file leaves out.
 
     `indices` count the steps from the start to each stored view, of the `planned` views. `head` counts from 0.
+    A view lasts `duration` seconds, and the head took `earlier` views in other rotations.
     """
 
     indices: Array
@@ -49,6 +60,8 @@ class Sweep:
     radii: Sequence[float] | None
     head: int = 0
     planned: int | None = None
+    duration: float | None = None
+    earlier: int = 0
 
 
 @dataclass(frozen=True)
@@ -66,6 +79,7 @@ class Acquisition:
     position: str = "HFS"
     notes: tuple[str, ...] = ()
     reference: DicomReference = DicomReference()
+    exam: Exam = Exam()
 
 
 def stated_angles(sweep: Sweep) -> Array | None:
@@ -135,7 +149,10 @@ def assemble(acquisition: Acquisition, options: ScanOptions) -> Scan:
     counts = acquisition.counts(peak.number)
     heads = np.repeat([sweep.head for sweep in sweeps], [sweep.indices.size for sweep in sweeps])
     numbered = tuple(np.unique(heads, return_inverse=True)[1].tolist())
-    return Scan(counts, geometry, background, peak, windows, tuple(notes), acquisition.reference, heads=numbered)
+    durations = tuple(sweep.duration or 0.0 for sweep in sweeps for _ in sweep.indices)
+    turns = tuple(sweep.earlier + index for sweep in sweeps for index in sweep.indices.tolist())
+    exam = replace(acquisition.exam, durations=durations * all(durations), turns=turns)
+    return Scan(counts, geometry, background, peak, windows, tuple(notes), acquisition.reference, None, numbered, exam)
 
 
 def matching_views(found: Sequence[float], wanted: Sequence[float]) -> list[int]:

@@ -47,6 +47,7 @@ def joined(parts: Mapping[str, Acquisition], options: ScanOptions) -> Acquisitio
         counts=lambda window: np.concatenate([piece.counts for piece in whole[window - 1]]),
         centre=first.centre if options.centre is not None else _centre(parts),
         notes=tuple(dict.fromkeys(notes)),
+        exam=replace(first.exam, start=min(part.exam.start for part in parts.values())),
     )
 
 
@@ -60,6 +61,8 @@ def _check_alike(parts: Mapping[str, Acquisition]) -> None:
         differences = {
             "their frames differ in size": (part.rows, part.bins) != (first.rows, first.bins),
             "their pixels differ in size": not np.allclose(part.pixel_size or 0, first.pixel_size or 0, rtol=1e-3),
+            "they are of different patients": len({part.exam.patient, first.exam.patient} - {""}) > 1,
+            "they are of different nuclides": len({part.exam.nuclide, first.exam.nuclide} - {""}) > 1,
             "the patient lies differently": part.position != first.position,
             "they are of different studies or frames of reference": part.reference != first.reference,
             "they are at different bed positions": abs(part.centre[2] - first.centre[2]) > 1,
@@ -103,7 +106,8 @@ def _without_repeats(pieces: list[_Piece], options: ScanOptions, notes: list[str
                 why = "they hold the same views in the same window; give one of them, or gates='sum' if they are gates"
                 raise _not_one_scan(other.name, piece.name, why)
             if same:
-                kept[i] = other._replace(counts=other.counts + piece.counts)
+                # A gate's share of the frame is not stated alike by all scanners.
+                kept[i] = _Piece(other.name, replace(other.sweep, duration=None), other.counts + piece.counts)
                 notes.append("files that hold the same views were summed as gates")
                 break
         else:

@@ -81,16 +81,27 @@ def stored_scan(path: ScanFiles, options: ScanOptions) -> Scan:
         return assemble(acquisition, options)
 
 
+def _opened(file: Path, options: ScanOptions) -> Acquisition:
+    with about(file):
+        form = format_of(file)
+        kind = form.kind(file, "scan")
+        if kind != "scan" or form.scan is None:
+            raise InputError(f"it holds {HOLDINGS[kind]}; give the file of tomographic projections")
+        return form.scan(file, options)
+
+
+def bed_files(path: ScanFiles, options: ScanOptions) -> list[ScanFiles]:
+    """The files of each bed position, in the order in which they are first met."""
+    files, beds = listed_files(path), dict[float, list[Path]]()
+    for file in files if len(files) > 1 else ():
+        height = _opened(file, options).centre[2]
+        beds.setdefault(next((other for other in beds if abs(other - height) <= 1), height), []).append(file)
+    return list(beds.values()) if len(beds) > 1 else [path]
+
+
 def open_scan(path: ScanFiles, options: ScanOptions) -> Acquisition:
-    parts = {}
-    for file in listed_files(path):
-        with about(file):
-            form = format_of(file)
-            kind = form.kind(file, "scan")
-            if kind != "scan" or form.scan is None:
-                raise InputError(f"it holds {HOLDINGS[kind]}; give the file of tomographic projections")
-            parts[str(file)] = form.scan(file, options)
-    whole = joined(parts, options)
+    files = listed_files(path)
+    whole, form = joined({str(file): _opened(file, options) for file in files}, options), format_of(files[-1])
     # A DICOM file of one view is what some archives make of a scan. Interfile has no such habit.
     if form.name == "DICOM" and all(sum(s.indices.size for s in whole.sweeps(w.number)) == 1 for w in whole.windows):
         advice = "if each view has its own file, give their folder, or all of them"

@@ -9,6 +9,7 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, DicomReference, Image, Scan
 from sirf_hmc.io import nifti
 from sirf_hmc.io.dicom import writer as dicom_writer
+from sirf_hmc.io.dicom.quantitative import Acquired
 from sirf_hmc.io.files import PathLike, check_free, one_line, write_files
 from sirf_hmc.io.interfile import writer as interfile_writer
 
@@ -33,6 +34,7 @@ def write_image(
     description: str = "",
     patient_from: PathLike | None = None,
     overwrite: bool = False,
+    acquired: Acquired | None = None,
 ) -> None:
     """Write Interfile (.hv, .h33), NIfTI (.nii, .nii.gz) or DICOM NM (.dcm).
 
@@ -43,6 +45,7 @@ def write_image(
         description: A line for the header.
         patient_from: A DICOM file whose patient fields are copied. Without it, DICOM names no patient.
         overwrite: Replace a file that exists.
+        acquired: For DICOM: the scan's times, nuclide and windows, and the image's unit.
     """
     path = Path(path)
     check_writable(path, overwrite, "image")
@@ -51,7 +54,7 @@ def write_image(
     if suffix in interfile_writer.DATA_SUFFIXES:
         files = interfile_writer.image_files(path, image, description)
     elif suffix == ".dcm":
-        files = {path: dicom_writer.image_bytes(image, reference, description, patient_from)}
+        files = {path: dicom_writer.image_bytes(image, reference, description, patient_from, acquired)}
     else:
         files = {path: nifti.image_bytes(image, description, compress=suffix == ".gz")}
     write_files(files, overwrite)

@@ -178,6 +178,12 @@ class DataSet(Observations):
         twin.background = non_negative(whole, self.counts.shape, "the background", self.counts.dtype.type)
         return twin
 
+    def with_operator(self, operator: Operator) -> DataSet:
+        """A copy with another P of the same shapes, and the same r."""
+        twin = copy.copy(self)
+        twin.operator = operator
+        return twin
+
     def with_effects(self, effects: Mapping[str, Sequence[Effect]]) -> DataSet:
         twin = copy.copy(self)
         twin.effects += tuple(effects.get("", ()))

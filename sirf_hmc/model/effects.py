@@ -23,6 +23,7 @@ from sirf_hmc.registry import class_of, own_kind
 Action = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 HEAD_SPREAD = 0.1  # the prior sd of a head's log sensitivity, against the first head's
 SCATTER_SPREAD, RESOLUTION_SPREAD = 0.2, 0.15  # those of the log of the scatter's scale, and of the PSF's width
+PEAK_SPREAD = 0.2  # the same, for a further photopeak's sensitivity
 DIRECTIONS = ("axial", "transaxial")
 LEAST_KEPT = 0.1
 
@@ -99,6 +100,26 @@ class HeadSensitivities(Effect):
             return primary * ((gains / gains.mean()) @ members), background
 
         return action
+
+
+@dataclass(frozen=True)
+class PeakSensitivity(Effect):
+    """A factor on a further photopeak's projections. No two peaks' calibrations agree as closely as their counts can.
+
+    Args:
+        factor: A first guess.
+        error: A guess at its sd.
+    """
+
+    kind = "peak sensitivity"
+    factor: float
+    error: float
+
+    def block(self) -> Block:
+        return Block(self.kind, self.factor, self.error, penalty=_log_normal(PEAK_SPREAD), unit="× the stated one")
+
+    def on(self, bins: Array, operator: Operator) -> Action:
+        return lambda primary, background, factor: (primary * factor, background)
 
 
 @dataclass(frozen=True)

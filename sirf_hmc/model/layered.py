@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -209,24 +208,10 @@ class LayeredPosterior(Posterior):
     def image(self, vector: Tensor) -> Tensor:
         return torch.from_numpy(self.layers.image(*self.opened(vector, self._parameters(vector)))).to(vector.device)
 
-    def records(self, vector: Tensor, rng: np.random.Generator) -> dict[str, Array]:
-        parameters = self._parameters(vector)
-        placement, cells, gains = self.opened(vector, parameters)
+    def records(self, vector: Tensor) -> dict[str, Array]:
+        placement, cells, gains = self.opened(vector, self._parameters(vector))
         sums = [self.layers.sums(placement.share * cells) * gains, self.layers.sums(placement.share)]
-        total, volume = (self.prior.anatomy.members @ np.stack(sums, axis=1)[:-1]).T
-        factors = np.empty(0)
-        if self.prior.doubts is not None:
-            # The counts cannot tell a larger outline from a hotter rim, nor mend a shape: these keep their priors.
-            by_total, by_volume = self.prior.doubts.by_size.T * rng.standard_normal(len(total))
-            # Where the counts rescale what was stated, either may be right: the interval reaches both.
-            sds = [
-                np.hypot(1, np.log(to_numpy(parameters[name])) / 2 / sd)
-                for name, sd in self.prior.doubts.spreads.items()
-            ]
-            factors = rng.standard_normal(len(self._doubted_totals)) * np.concatenate([factors, *sds])
-            total = np.abs(total + by_total + factors @ self._doubted_totals)
-            volume = volume * np.maximum(1 + by_volume / 3, 0.2) ** 3
-        return {"outlines": np.stack([total, volume], axis=1), "doubts": factors}
+        return {"outlines": self.prior.anatomy.members @ np.stack(sums, axis=1)[:-1]}
 
     def _doubted(self) -> list[Array]:
         """What one sd of each doubted factor adds to each cell's amount."""
@@ -237,15 +222,11 @@ class LayeredPosterior(Posterior):
             for sd, row in zip(spreads[name], self.prior.responses[name], strict=True)
         ]
 
-    @cached_property
-    def _doubted_totals(self) -> Array:
-        members = self.prior.anatomy.members
-        rows = [members @ self.layers.sums(row)[:-1] for row in self._doubted()]
-        return np.reshape(rows, (len(rows), len(members)))
-
     def constants(self) -> dict[str, Array]:
-        images = [np.bincount(self.prior.cells.voxel, row, self.layers.voxels) for row in self._doubted()]
-        return {"doubts": np.array(images, np.float32)} if images else {}
+        rows = self._doubted()
+        images = np.array([np.bincount(self.prior.cells.voxel, row, self.layers.voxels) for row in rows], np.float32)
+        totals = np.array([self.prior.anatomy.members @ self.layers.sums(row)[:-1] for row in rows])
+        return {"doubts": images, "outline_doubts": totals} if rows else {}
 
     def gradient(self, vector: Tensor) -> Tensor:
         return self.total(self.term.slopes, vector, False)[1]

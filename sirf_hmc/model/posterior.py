@@ -68,7 +68,7 @@ class Posterior:
     def _parameters(self, vector: Tensor) -> Parameters:
         return self.layout.parameters(vector) if self.layout.blocks else {}
 
-    def records(self, vector: Tensor, rng: np.random.Generator) -> dict[str, Array]:
+    def records(self, vector: Tensor) -> dict[str, Array]:
         """What a run stores of a draw, beside its image and its blocks."""
         return {}
 

@@ -116,6 +116,10 @@ class Operator(ABC):
         # A voxel's box blurs the bins twice: as it averages the activity, and as it is projected.
         return Detector(0.0, (1, 2), (scan.row_size, scan.bin_size), (0.0, self.grid.spacing[1] ** 2 / 6))
 
+    def with_attenuation(self, factor: float) -> Operator | None:
+        """A copy whose map is `factor` times as dense; None if it cannot make one."""
+        return None
+
     def facts(self) -> dict[str, str]:
         """Lines for the report's account of the model."""
         return {}

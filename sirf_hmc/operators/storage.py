@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 import sirf_hmc.operators.matrix
@@ -32,12 +33,13 @@ def store_operator(operator: Operator | None) -> Stored:
     kind = UNSTORED if stored is None else cls.kind
     facts = {"operator": vars(cls).get("title") or cls.__name__, **operator.facts()}
     common = {"kind": kind, "class": cls.__name__, "view_axis": operator.view_axis, "facts": facts}
-    return Stored({**values, **common, "portable": stored is not None and cls.portable}, arrays)
+    return Stored({**values, **common, "portable": stored is not None and values.get("portable", cls.portable)}, arrays)
 
 
 def restore_operator(values: Mapping[str, Any], arrays: Mapping[str, Array], grid: ImageGrid | None) -> Operator:
     if values["kind"] == OBJECTIVE:
         raise InputError(HIDDEN)
+    import_module("sirf_hmc.operators.placed")  # it stores its inner operator by this module
     cls = class_of(Operator, values["kind"])  # type: ignore[type-abstract]
     if cls is None:
         how = "is not stored with it:" if values["kind"] == UNSTORED else "is not defined here: import its class, or"

@@ -9,7 +9,7 @@ import numpy as np
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.data_sets import DataSet
-from sirf_hmc.model.effects import HeadSensitivities, Resolution, ScatterScale, StrayCounts
+from sirf_hmc.model.effects import HeadSensitivities, PeakSensitivity, Resolution, ScatterScale, StrayCounts
 
 AIR = 1e-3  # of the mean projection of the body
 FEWEST_AIR = 0.02  # of the measured bins
@@ -52,6 +52,15 @@ def scatter_scale(data: DataSet) -> ScatterScale | None:
     """None if there is no background."""
     total = float(data.background[_measured(data)].sum())
     return ScatterScale(min(total**-0.5, 0.05)) if total else None
+
+
+def net_over_model(data: DataSet, primary: Array) -> float:
+    measured = _measured(data)
+    return max(float((data.counts - data.background)[measured].sum()), 1) / max(float(primary[measured].sum()), 1)
+
+
+def peak_sensitivity(data: DataSet, factor: float) -> PeakSensitivity:
+    return PeakSensitivity(factor, factor * min(2 / math.sqrt(data.measured_counts.sum()), 0.05))
 
 
 def head_sensitivities(data: DataSet, primary: Array, forced: bool) -> HeadSensitivities | None:

@@ -121,9 +121,9 @@ def responses(fitted: LayeredPosterior) -> Responses:
     by_block, by_width = {}, np.zeros(layers.count)
     for name, values in model.parameters.items():
         if name.endswith((ScatterScale.kind, Resolution.kind)):
-            logs, left = zip(*(model.relaxed(model.by_value(name, n)) for n in range(len(values))), strict=True)
-            by_block[name] = np.array(logs, np.float32)
-            by_width += model.growth_slopes(np.sum(left, axis=0)) * name.endswith(Resolution.kind)
+            each, rest = zip(*(model.relaxed(model.by_value(name, n)) for n in range(len(values))), strict=True)
+            by_block[name] = np.array(each, np.float32)
+            by_width += model.growth_slopes(np.sum(rest, axis=0)) * name.endswith(Resolution.kind)
     if not (layers.count and prior.cells.reach):
         return Responses(by_block, np.zeros((len(prior.anatomy.outlines), 2)), {})
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,14 @@ from sirf_hmc.model.support import activity_support, body_outline
 from sirf_hmc.model.terms import DataTerm, ProjectedTerm, SummedTerm
 from sirf_hmc.operators.base import map_of, scan_of
 from sirf_hmc.operators.spect.projector import SPECTProjector
-from sirf_hmc.optimize.camera import head_sensitivities, resolution, scatter_scale, stray_counts
+from sirf_hmc.optimize.camera import (
+    head_sensitivities,
+    net_over_model,
+    peak_sensitivity,
+    resolution,
+    scatter_scale,
+    stray_counts,
+)
 from sirf_hmc.optimize.solvers import fixed_mlem
 
 ITERATIONS, OUTLINE_ITERATIONS = 30, 10
@@ -29,7 +36,7 @@ MEASURED_SHARE = 0.05  # a voxel that sends less than this to measured bins lies
 AIR_MARGIN = 2  # voxels
 RIM = 0.85  # of the field's radius
 HELD_RESOLUTION = (
-    "The resolution is held as the model states it, since it can be sampled only on our projectors with a PSF or a filter. "
+    "The resolution is held as the model states it: it can be sampled only on our projectors, with a PSF or a filter. "
     "If the model is too sharp, hot outlines read low by far more than their intervals."
 )
 
@@ -117,6 +124,7 @@ def survey(
     blur: str = "none",
     scatter: str = "none",
     layered: bool = False,
+    peaks: Collection[str] = (),
 ) -> Survey:
     """Take a first look at the counts.
 
@@ -132,6 +140,7 @@ def survey(
         blur: "auto" samples a layered image's resolution where it can, "fit" insists, and "none" holds it.
         scatter: The same, for the background's scale.
         layered: Whether the image will have layers. Without them it can mimic any blur, and the counts say little.
+        peaks: The data sets whose sensitivity is sampled, against that of the others.
     """
     blur, scatter = ("none" if asked == "auto" and not layered else asked for asked in (blur, scatter))
     rule = support if isinstance(support, str) else "mask"
@@ -167,6 +176,12 @@ def survey(
                 effects[name] += (ratios,)
                 if len(set(data.heads)) < 2:
                     findings.append("the two halves of the views are taken as two heads, though the scan names one")
+
+    if peaks:
+        gains = {name: net_over_model(data, pilot.projected(name, image)) for name, data in pilot.sets.items()}
+        usual = np.mean([gain for name, gain in gains.items() if name not in peaks])
+        for name in peaks:
+            effects[name] = (*effects.get(name, ()), peak_sensitivity(pilot.sets[name], float(gains[name] / usual)))
 
     plain = {name: data for name, data in pilot.sets.items() if name in pilot.terms and _is_plain(data)}
     # A PET background holds the randoms too, which are measured and need no factor.

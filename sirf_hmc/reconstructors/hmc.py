@@ -91,7 +91,8 @@ class HMCReconstructor(Reconstructor):
         settings, engine, prior = self._settings, self.engine, self.options.get("prior")
         if self._resuming is not None and not isinstance(self.problem.model, FastSPECTModel | FastPETModel):
             # A run goes on with the engine that it began on.
-            kind = Store.open(self.options["output"]).header()["operator"]["kind"]
+            stored = Store.open(self.options["output"]).header()["operator"]
+            kind = stored.get("inner", stored)["kind"]
             engine = "builtin" if kind in (PETProjector.kind, UBProjector.kind) else "sirf"
         joint = isinstance(prior, Prior) and bool(prior.blocks())
         return self._chosen(engine, joint, likelihood=settings.likelihood, epsilon=settings.epsilon, **given)

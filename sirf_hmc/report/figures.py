@@ -49,7 +49,7 @@ def region_histograms(answers: Sequence[Answer]) -> Figure:
         else:
             axes.set_xticks([])
         axes.set_yticks([])
-        label(axes, f"{_short(answer.name)}\n{plus_minus(answer)} {answer.flag}".strip())
+        label(axes, f"{_short(answer.name)}\n{plus_minus(answer)} {answer.flag}".strip(), answer.unit)
     return figure
 
 
@@ -69,7 +69,7 @@ def sweeps(named: Mapping[str, Sweep]) -> Figure:
         mean, lower, upper = np.array([(answer.mean, answer.lower, answer.upper) for answer in sweep.answers]).T
         axes.vlines(sweep.steps, lower, upper, color=BLUE)
         axes.plot(sweep.steps, mean, "o-", color=BLUE)
-        label(axes, _short(name), sweep.step_name, sweep.answer_name)
+        label(axes, _short(name), sweep.step_name, f"{sweep.answer_name} {sweep.answers[0].unit}".strip())
     return figure
 
 

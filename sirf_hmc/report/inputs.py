@@ -62,6 +62,11 @@ def model_facts(ensemble: Ensemble) -> dict[str, str]:
         "image": str(ensemble.grid or f"{shape_text(ensemble.image_shape)} voxels"),
         "support": f"{ensemble.voxels} voxels",
     }
+    if activity := ensemble.header["activity"]:
+        sensitivity = " and ".join(f"{value:.4g}" for value in activity["sensitivity"])
+        stated = {"units": ensemble.unit, "sensitivity": sensitivity and f"{sensitivity} cps/MBq"}
+        stated |= {"nuclide": activity["nuclide"], "reference time": ensemble.reference_time}
+        lines |= {key: text for key, text in stated.items() if text}
     if not ensemble.header["data_sets"]:
         return {"operator": "SIRF objective function"} | lines
     for record in ensemble.header["data_sets"]:

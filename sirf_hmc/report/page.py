@@ -97,6 +97,8 @@ def _page(ensemble: Ensemble, table: Table, trouble: str) -> bytes:
         headings=headings,
         rows=list(zip(table.rows, cells, strict=True)),
         notes=text.cautions(table),
+        budget=text.budget_lines(table),
+        budget_title=text.BUDGET,
         boxes=boxes,
         files=sections.files_section(account.notes),
         parameters=sections.parameters_section(account.parameters, table.flag),

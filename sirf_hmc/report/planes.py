@@ -168,8 +168,9 @@ def _top(values: Array, quantile: float = 0.999) -> float:
 def posterior_layers(ensemble: Ensemble) -> list[Layer]:
     mean, sd = ensemble.mean(), ensemble.sd()
     relative = np.divide(100 * sd, mean, out=np.zeros_like(sd), where=mean > 0)
+    unit = ensemble.unit and f" ({ensemble.unit})"
     return [
-        Layer("Mean", mean, "inferno", smoothed=True),
-        Layer("Sd", sd, "viridis", fused=False),
+        Layer(f"Mean{unit}", mean, "inferno", smoothed=True),
+        Layer(f"Sd{unit}", sd, "viridis", fused=False),
         Layer("Relative sd (%)", relative, "cividis", fused=False),
     ]

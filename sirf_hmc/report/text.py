@@ -11,6 +11,9 @@ from sirf_hmc.analysis.variance import CANNOT_RANK
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.model.layered import SHIFT
 
+SCALED = {"suv": "SUV", "percent_injected": "% injected"}
+BUDGET = "Each row's sd by its source, as a percentage of the mean"
+
 
 def rounded(value: float, error: float) -> str:
     """`value` to the second digit of `error`."""
@@ -25,8 +28,12 @@ def rounded(value: float, error: float) -> str:
     return f"{value:.{max(math.floor(math.log10(abs(value))) - place, 0)}e}" if value else "0"
 
 
+def spread(mean: float, sd: float) -> str:
+    return "n/a" if math.isnan(mean) else f"{rounded(mean, sd)} ± {rounded(sd, sd)}"
+
+
 def plus_minus(answer: Answer) -> str:
-    return "n/a" if math.isnan(answer.mean) else " ± ".join(rounded(v, answer.sd) for v in (answer.mean, answer.sd))
+    return spread(answer.mean, answer.sd)
 
 
 def cells(row: Row) -> dict[str, str]:
@@ -40,6 +47,8 @@ def cells(row: Row) -> dict[str, str]:
     return {
         "Mean ± sd": plus_minus(answer),
         f"{answer.level:.0%} interval": "n/a" if math.isnan(answer.mean) else ends,
+        "Unit": answer.unit,
+        **{title: spread(*row.scaled[key]) if key in row.scaled else "" for key, title in SCALED.items()},
         "Probability": chance,
         "MC error": rounded(answer.mcse, answer.mcse),
         "ESS": rounded(answer.ess, 10),
@@ -58,6 +67,17 @@ def columns(table: Table) -> tuple[list[str], list[list[str]]]:
     return headings, [[row[heading] for heading in headings] for row in rows]
 
 
+def budget_lines(table: Table) -> list[list[str]]:
+    """Headings and rows; none if counting is the only source."""
+    answers = [row.answer for row in table.rows if row.answer.budget and row.answer.mean]
+    sources = list(dict.fromkeys(source for answer in answers for source in answer.budget))
+    rows = [
+        [a.name, *(f"{100 * sd / abs(a.mean):.1f}" for sd in (*(a.budget.get(s, 0) for s in sources), a.sd))]
+        for a in answers
+    ]
+    return [["Name", *sources, "all"], *rows] if len(sources) > 1 else []
+
+
 def cautions(table: Table) -> list[str]:
     return list(dict.fromkeys(caution for row in table.rows for caution in row.answer.cautions))
 
@@ -73,7 +93,8 @@ def table_text(table: Table, with_verdict: bool = True) -> str:
         lines.append([row.answer.name, *values, " ".join([row.answer.flag, *marks]).strip()])
     footnotes = (f"[{number}] {note}" for number, note in enumerate(notes, 1))
     spots = ["Hot spots with no outline:"] * bool(table.hot_spots) + [f"  - {line}" for line in table.hot_spots]
-    return "\n".join([*verdict, _aligned(lines), "", *footnotes, *spots, table.conditions])
+    parts = [f"{BUDGET}:", aligned(shares), ""] if (shares := budget_lines(table)) else []
+    return "\n".join([*verdict, aligned(lines), "", *parts, *footnotes, *spots, table.conditions])
 
 
 def parameters_text(ensemble: Ensemble) -> str:
@@ -90,7 +111,7 @@ def comparison_text(comparison: Comparison) -> str:
     for entry in comparison.ranking:
         visible = (rounded(value, value / 10) for value in (entry.data_visible_sd, entry.data_visible_relative))
         ranks.append([entry.run, f"{entry.difference:.1f}", f"{entry.se:.1f}", *visible, entry.flag])
-    parts = [comparison.conclusion, _aligned(ranks), f"The score is WAIC; higher is better. {CANNOT_RANK}"]
+    parts = [comparison.conclusion, aligned(ranks), f"The score is WAIC; higher is better. {CANNOT_RANK}"]
     if comparison.answers:
         runs = [entry.run for entry in comparison.ranking]
         rows = [["Region", *runs]]
@@ -98,10 +119,10 @@ def comparison_text(comparison: Comparison) -> str:
         for name, answers in comparison.answers.items():
             rows.append([name, *(f"{plus_minus(answers[r])} {answers[r].flag}" if r in answers else "" for r in runs)])
             notes |= {f'Note on "{run}": {line}': None for run, answer in answers.items() for line in answer.cautions}
-        parts += [_aligned(rows), "\n".join([*notes, CONDITIONAL])]
+        parts += [aligned(rows), "\n".join([*notes, CONDITIONAL])]
     return "\n\n".join([*parts, *(f"Warning: {line}" for line in comparison.warnings)])
 
 
-def _aligned(rows: list[list[str]]) -> str:
+def aligned(rows: list[list[str]]) -> str:
     widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(cell.ljust(n) for cell, n in zip(row, widths, strict=True)).rstrip() for row in rows)

@@ -123,7 +123,7 @@ class _Experiment:
         numbers += [] if self.expected is None else [float(np.square(self.expected).sum())]
         names = [quantity.name for quantity in self.quantities]
         # The first plans had none of these settings, so each counts only once it is changed.
-        later = ("subsets", "stray", "heads", "resolution", "scatter_scale", "outline_error")
+        later = ("shared_warmup", "subsets", "stray", "heads", "resolution", "scatter_scale", "outline_error")
         unchanged = {name for name in later if vars(self.settings)[name] == vars(Settings())[name]}
         settings = {name: value for name, value in asdict(self.settings).items() if name not in unchanged}
         exact = {"inputs": digest.hexdigest(), "quantities": names, "settings": settings}

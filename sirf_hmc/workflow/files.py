@@ -17,7 +17,7 @@ from sirf_hmc.arrays import Values, non_negative, to_numpy
 from sirf_hmc.collimators import checked_psf, collimator_psf, psf_from_fwhm
 from sirf_hmc.defaults import ENGINES
 from sirf_hmc.errors import InputError, log
-from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan
+from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan, ScanGeometry
 from sirf_hmc.io import AttenuationMap, attenuation_map, check_covers, read_background, read_image, read_scan, values_on
 from sirf_hmc.io.preparation import prepared
 from sirf_hmc.io.scans import ScanFiles
@@ -59,6 +59,8 @@ class ModelFiles:
     def of(cls, scan: ScanFiles | Scan, keywords: Mapping[str, Any]) -> ModelFiles:
         """From the keywords of `sample`, of which it checks those that need no file."""
         given = {name: value for name, value in keywords.items() if value is not None}
+        if isinstance(given.get("window"), list | tuple):
+            raise InputError("window= takes one photopeak here; only sampling joins several")
         if len(ways := [name for name in ("psf", "psf_fwhm", "collimator") if name in given]) > 1:
             raise InputError(f"{ways[0]}= and {ways[1]}= both give the PSF; choose one")
         for name, partner in (("intrinsic", "collimator"), ("mu_scale", "mu")):
@@ -133,13 +135,16 @@ class ModelFiles:
         check_covers(mu.values, find_body(scan) if body is None else body)
         return mu.values
 
-    def factory(self, scan: Scan, mu: MapLike | None) -> Callable[[], Operator]:
-        psf = self.psf if self.collimator is None else self._collimator(scan)[0]
+    def point_spread(self, scan: Scan) -> tuple[float, float] | None:
+        return self.psf if self.collimator is None else self._collimator(scan)[0]
+
+    def factory(self, scan: Scan, mu: MapLike | None, geometry: ScanGeometry | None = None) -> Callable[[], Operator]:
+        psf, geometry = self.point_spread(scan), geometry or scan.geometry
         if self.engine == "sirf":
             from sirf_hmc.operators.sirf.spectub import spectub_operator
 
-            return partial(spectub_operator, scan.geometry, mu, psf)
-        return partial(SPECTProjector, scan.geometry, mu, psf)
+            return partial(spectub_operator, geometry, mu, psf)
+        return partial(SPECTProjector, geometry, mu, psf)
 
     def around(self, image: str | Path) -> tuple[Scan, Array, Callable[[], Operator]]:
         """The scan, an activity image on its grid, and the model, whose body outline is the image's."""

@@ -120,6 +120,8 @@ class RunFolder:
 
     def write_images(self, ensemble: Ensemble) -> None:
         flags = "INEXACT boundary; " * (not ensemble.exact) + "NOT CONVERGED; " * (not ensemble.converged)
+        unit = ensemble.unit and f", {ensemble.unit}"
+        unit += ensemble.reference_time and f" at {ensemble.reference_time}"
         for name, values in (("mean", ensemble.mean()), ("sd", ensemble.sd())):
             if ensemble.grid is None:
                 with replacing(self.path / f"{name}.npy") as file:
@@ -129,7 +131,7 @@ class RunFolder:
             for suffix, options in ((".hv", {}), (".nii.gz", {}), (".dcm", self.dicom)):
                 if options is None:
                     continue
-                text = f"{flags}posterior {name}"
+                text = f"{flags}posterior {name}{unit}"
                 write_image(self.path / f"{name}{suffix}", image, description=text, overwrite=True, **options)
         # A map that we drew ourselves is saved, for the user to check.
         if self.drew_map and ensemble.grid and (mu := ensemble.store.constants("operator").get("mu")) is not None:

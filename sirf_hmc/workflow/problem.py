@@ -17,6 +17,7 @@ from sirf_hmc.geometry import Array, Scan
 from sirf_hmc.model.data_sets import DataSet, DataSets, Observations, Precision, joined
 from sirf_hmc.model.effects import Effect, restore_effect
 from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.placed import with_gains
 from sirf_hmc.workflow.settings import Settings
 
 Builder = Callable[[], Observations]  # it pickles, if the operator is a factory
@@ -57,6 +58,12 @@ def with_effects(build: Builder, effects: Mapping[str, Sequence[Effect]]) -> Obs
     return build().with_effects(effects)
 
 
+def calibrated(build: Builder, gains: Sequence[float]) -> Observations:
+    """With these factors on a lone data set's views."""
+    source = build()
+    return source.with_operator(with_gains(source.operator, gains)) if isinstance(source, DataSet) else source
+
+
 def rebuilder(run: Ensemble, model: Any, precision: Precision | Mapping[str, Precision] | None) -> Builder:
     """The run's own data, with its stored operators or else with `model`."""
     records = run.header["data_sets"]
@@ -70,7 +77,8 @@ def rebuilder(run: Ensemble, model: Any, precision: Precision | Mapping[str, Pre
         model = run.operators
     elif isinstance(model, Mapping) and all(isinstance(one, Operator) for one in model.values()):
         model = Ensemble(run.store, model).operators
-    return partial(_rebuilt, model, records, run.observed if records else {}, precisions)
+    build = partial(_rebuilt, model, records, run.observed if records else {}, precisions)
+    return partial(calibrated, build, run.gains) if run.gains else build
 
 
 def _rebuilt(

@@ -1,6 +1,6 @@
 """What a run from files was asked, saved first so that the run can be resumed from any moment.
 
-Paths and DICOM identifiers can name a patient, so they stay in state/request.json and go no further.
+Paths, dates and DICOM identifiers can name a patient, so they stay in state/request.json and go no further.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +20,13 @@ from sirf_hmc.analysis.added import own_folder
 from sirf_hmc.analysis.regions import region_files
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.errors import InputError, log
-from sirf_hmc.geometry import SUPPORTS, DicomReference, Scan
+from sirf_hmc.geometry import SUPPORTS, DicomReference, Exam, Scan
 from sirf_hmc.io import input_files
+from sirf_hmc.io.dicom.quantitative import Acquired
 from sirf_hmc.io.files import about, first_bytes
 from sirf_hmc.io.formats import Kind
 from sirf_hmc.io.reading import identify
-from sirf_hmc.keywords import ModelOptions, QuestionOptions, SamplingOptions, names_of
+from sirf_hmc.keywords import ActivityOptions, ModelOptions, QuestionOptions, SamplingOptions, names_of
 from sirf_hmc.workflow.folder import RUN_VERSION, RunFolder, read_json, write_json
 from sirf_hmc.workflow.questions import region_keywords
 
@@ -42,7 +43,9 @@ FILES: dict[str, Kind] = {
 }
 WORDS = {"support": SUPPORTS, "bin_mask": ("none",)}
 # A stranger's request must not be able to name an output or a scheduler.
-SAVED = {*FILES, "prior", "trust_frame"}.union(*map(names_of, (ModelOptions, QuestionOptions, SamplingOptions)))
+SAVED = {*FILES, "prior", "trust_frame"}.union(
+    *map(names_of, (ActivityOptions, ModelOptions, QuestionOptions, SamplingOptions))
+)
 
 
 def digest(path: str | Path, wanted: Kind | None = None) -> str:
@@ -95,12 +98,14 @@ class Provenance:
         whole: Whether they are all that was given, so that the run can be begun again from them.
         digests: Of each file that they name.
         dicom: The scan's frame of reference and study, if it has them.
+        acquired: The fields of `Acquired`, for a run in Bq/mL.
     """
 
     keywords: dict[str, Any]
     whole: bool
     digests: dict[str, str]
     dicom: dict[str, str] | None
+    acquired: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any], scan: Scan) -> Provenance:
@@ -124,12 +129,18 @@ class Provenance:
         try:
             keywords = keywords_of(record["request"]) if record["format_version"] == 1 else record["keywords"]
             found = cls(dict(keywords), bool(record.get("whole", True)), dict(record["digests"]), record["dicom"])
+            found = replace(found, acquired=record.get("acquired"))
+            if acquired := found.acquisition():
+                acquired.elements(1.0)
             texts = asdict(DicomReference(**found.dicom or {})).values()
             if SAVED.issuperset(keywords) and all(isinstance(text, str) for text in texts):
                 return found
         except (KeyError, TypeError, ValueError, AttributeError):
             pass
         raise InputError(f"{path} is damaged")
+
+    def acquisition(self) -> Acquired | None:
+        return Acquired(**self.acquired | {"exam": Exam(**self.acquired["exam"])}) if self.acquired else None
 
     def save(self, folder: RunFolder) -> None:
         write_json(folder.state / FILE_NAME, {"format_version": RUN_VERSION, **asdict(self)})
@@ -154,6 +165,7 @@ class Provenance:
             patient = next(scans, None) if self.keywords.get("keep_patient") else None
             source = None if patient is None else input_files(patient, "scan")[0]
             folder.dicom = {"reference": DicomReference(**self.dicom), "patient_from": source}
+            folder.dicom |= {"acquired": self.acquisition()}
 
 
 def keywords_of(request: Mapping[str, Any]) -> dict[str, Any]:
@@ -166,6 +178,10 @@ def keywords_of(request: Mapping[str, Any]) -> dict[str, Any]:
 
 def frame_of(ensemble: Ensemble) -> str:
     """The DICOM frame of reference of the run's scan; empty if it is not known."""
-    folder = own_folder(ensemble)
-    provenance = None if folder is None else Provenance.read(RunFolder(folder))
+    provenance = provenance_of(ensemble)
     return (provenance.dicom or {}).get("frame", "") if provenance else ""
+
+
+def provenance_of(ensemble: Ensemble) -> Provenance | None:
+    folder = own_folder(ensemble)
+    return None if folder is None else Provenance.read(RunFolder(folder))

@@ -12,7 +12,7 @@ from sirf_hmc import __version__
 from sirf_hmc.analysis.regions import Region
 from sirf_hmc.arrays import to_numpy
 from sirf_hmc.ensemble.formulas import Quantity
-from sirf_hmc.ensemble.header import BlockRecord, Header
+from sirf_hmc.ensemble.header import ActivityRecord, BlockRecord, Header
 from sirf_hmc.ensemble.inputs import stored_data_sets
 from sirf_hmc.ensemble.layering import stored_layers
 from sirf_hmc.ensemble.store import Store
@@ -21,6 +21,7 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.operators.storage import store_operator
+from sirf_hmc.optimize.attenuation_scale import by_attenuation
 from sirf_hmc.optimize.outline_fit import OutlineFit
 from sirf_hmc.optimize.survey import Survey
 from sirf_hmc.workflow.executors import single_threaded
@@ -46,6 +47,7 @@ def create(
     regions: Mapping[str, Region],
     quantities: Sequence[Quantity],
     fit: OutlineFit | None = None,
+    activity: ActivityRecord | None = None,
 ) -> None:
     term, sensitivity = posterior.term, to_numpy(posterior.term.sensitivity)
     numbers = signature(posterior, job.start)
@@ -65,6 +67,7 @@ def create(
         prior_is_stored=job.prior.storable,
         regions=list(regions),
         layers=layers,
+        activity=activity,
         quantities=[asdict(quantity) for quantity in quantities],
         notes=list(dict.fromkeys(source.notes + found.notes)),
         reading=list(dict.fromkeys(source.reading + found.findings)),
@@ -77,6 +80,10 @@ def create(
     )
     constants |= layer_arrays | posterior.constants()
     constants |= {"support": job.support, "start": job.start, "sensitivity": sensitivity}
+    if activity and activity["attenuation_error"]:
+        with single_threaded():
+            image = to_numpy(posterior.image(posterior.inside(job.start)))
+            constants["by_mu"] = by_attenuation(source, job.support, image, None)
     for number, region in enumerate(regions.values()):
         constants[f"regions/{number}"] = region.voxels
         constants |= {f"touched/{number}": region.touched, f"fractions/{number}": region.fractions}

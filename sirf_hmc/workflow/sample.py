@@ -23,7 +23,16 @@ from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import ConvergenceWarning, InputError
 from sirf_hmc.geometry import Array, Scan
 from sirf_hmc.io.scans import ScanFiles
-from sirf_hmc.keywords import File, ModelOptions, RunningOptions, SampleOptions, SamplingOptions, only, part
+from sirf_hmc.keywords import (
+    ActivityOptions,
+    File,
+    ModelOptions,
+    RunningOptions,
+    SampleOptions,
+    SamplingOptions,
+    only,
+    part,
+)
 from sirf_hmc.model.data_sets import Observations, Precision
 from sirf_hmc.model.priors import PriorLike, as_prior
 from sirf_hmc.operators.base import Operator
@@ -31,11 +40,13 @@ from sirf_hmc.optimize.solvers import sgd, uniform_image
 from sirf_hmc.optimize.survey import Survey, survey
 from sirf_hmc.validation import number_between, whole_number
 from sirf_hmc.workflow import outlining, record
+from sirf_hmc.workflow.activity import own_activity
+from sirf_hmc.workflow.beds import Study, read_study
 from sirf_hmc.workflow.executors import Resources, single_threaded
-from sirf_hmc.workflow.files import ModelFiles, is_file, read_support
+from sirf_hmc.workflow.files import is_file, read_support
 from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.forecast import announce, check_memory, forecast, say
-from sirf_hmc.workflow.problem import Model, builder, is_factory, rebuilder, with_effects
+from sirf_hmc.workflow.problem import Model, builder, calibrated, is_factory, rebuilder, with_effects
 from sirf_hmc.workflow.provenance import Provenance
 from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked_quantities
 from sirf_hmc.workflow.results import write_results
@@ -64,8 +75,9 @@ def sample(
     """Sample the images that fit the counts, and say whether the chains converged.
 
     Args:
-        operator: A scan: its file, folder or files, or a `Scan`. Or an `Operator`, with `counts`; or a mapping from
-            names to `DataSet`s; or a function of no arguments that builds one of these two in each worker.
+        operator: A scan: its file, folder or files, or a `Scan`; or the files of several beds. Or an `Operator`,
+            with `counts`; or a mapping from names to `DataSet`s; or a function of no arguments that builds one of
+            these two in each worker.
         counts: With an operator: an array, or a `Scan`, which brings its scatter estimate and its dead bins.
         background: Expected counts, added to the scan's scatter estimate and to the operator's own term.
         prior: A `Prior`, its name such as "gamma:0.5", or a torch function of the image.
@@ -82,7 +94,7 @@ def sample(
         **options: The keywords that `sirf_hmc.keywords` lists. Each is an option of the command line too.
 
     Returns:
-        The draws, in counts a view for an unattenuated voxel, with their verdict.
+        The draws, with their verdict: in Bq/mL with a `sensitivity`, else in counts a view for an unattenuated voxel.
     """
     only(options, SampleOptions)
     settings, resources = Settings.resolve(**part(options, SamplingOptions)), _resources(options)
@@ -93,30 +105,36 @@ def sample(
     if folder:
         folder.require_free()
     given: dict[str, Any] = {"background": background, "bin_mask": bin_mask, "trust_frame": trust_frame or None}
-    model, provenance = _model_files(operator, counts, {**options, **given}), None
-    scan = counts if model is None else model.read()
+    study, provenance = _study(operator, counts, {**options, **given}, settings), None
+    scan, activity = (counts, None) if study is None else (study.first.scan, study.activity)
     if folder and isinstance(scan, Scan):
         given |= {"scan": operator, "prior": prior, "support": support, "regions": regions, "outlines": outlines}
         given |= {"quantities": quantities or None, "weights": weights, "precision": precision}
         running = part(options, RunningOptions)
         provenance = Provenance.of(given | {k: v for k, v in options.items() if k not in running}, scan)
+        provenance = provenance if study is None else replace(provenance, acquired=study.acquired())
     with _new_run(folder, provenance):
-        if model is not None and isinstance(scan, Scan):
-            operator, background, bin_mask = model.factory(scan, model.mapped(scan)), None, None
+        if study is not None:
+            operator, scan, background, bin_mask = study.factory(), scan if study.lone else None, None, None
         data = {"counts": scan, "background": background, "weights": weights, "precision": precision}
         build = builder(operator, settings, trust_frame, **data, bin_mask=bin_mask)
         source = build()
+        if study is None and part(options, ActivityOptions):
+            activity = own_activity(source, counts, part(options, ActivityOptions))
+            build = partial(calibrated, build, activity.record["gains"] if activity.record else ())
+            source = build()
         penalty = source.choose_prior(chosen, settings.prior)
         if layered:
             outlining.check_source(source, settings)
         frame = "" if trust_frame else source.reference.frame
-        said: list[str] = []
+        said = list(activity.notes if activity else ())
         named = asked_regions(regions, options, source.image_shape, source.grid, frame, said, outlines)
         asked = checked_quantities(asked, named)
         keep = np.zeros(source.image_shape, bool)
         for region in named.values():
             keep.flat[region.touched if region.fine else region.voxels] = True
-        found, start = _first_look(source, read_support(support), keep, frame, settings, resources, layered)
+        peaks = study.further_peaks if study else []
+        found, start = _first_look(source, read_support(support), keep, frame, settings, resources, layered, peaks)
         found = found._replace(notes=(*found.notes, *said), findings=(*found.findings, *said))
         build, source = partial(with_effects, build, found.effects), source.with_effects(found.effects)
         if layered and start.size > outlining.SLOW:
@@ -130,7 +148,9 @@ def sample(
         runner = Runner(job, source, store, folder, resources, is_factory(operator), options.get("progress", True))
         expected = forecast(runner.worker.posterior, settings, runner.worker.posterior.inside(start), runner.lanes)
         check_memory(expected)
-        record.create(store, job, source, runner.worker.posterior, found, named, asked, fit)
+        record.create(
+            store, job, source, runner.worker.posterior, found, named, asked, fit, activity.record if activity else None
+        )
         announce(expected, settings, options.get("time_budget"), runner.progress)
         return _finish(runner, source, options)
 
@@ -213,12 +233,15 @@ def _resources(options: Mapping[str, Any]) -> Resources:
     return Resources(options.get("executor"), options.get("scheduler"), options.get("workers"))
 
 
-def _model_files(first: Any, counts: Values | None, keywords: Mapping[str, Any]) -> ModelFiles | None:
+def _study(first: Any, counts: Values | None, keywords: Mapping[str, Any], settings: Settings) -> Study | None:
     """None if the caller brings the model."""
     if is_file(first) or isinstance(first, Scan):
         if counts is not None:
             raise InputError("a scan holds its own counts; give its model by keywords, such as mu= and psf=")
-        return ModelFiles.of(first, keywords)
+        study = read_study(first, keywords)
+        if not study.lone and settings.likelihood != "poisson":
+            raise InputError("several photopeaks or beds need the Poisson likelihood")
+        return study
     for name in (*part(keywords, ModelOptions), *(n for n in ("background", "bin_mask") if is_file(keywords[n]))):
         raise InputError(f"this {name}= needs a scan in the operator's place, as in sample(scan, {name}=...)")
     return None
@@ -254,11 +277,12 @@ def _first_look(
     settings: Settings,
     resources: Resources,
     layered: bool,
+    peaks: Sequence[str],
 ) -> tuple[Survey, Array]:
     """The survey, and the optimiser's image on its support."""
     with single_threaded():
         allowed: dict[str, Any] = {"stray": settings.stray, "heads": settings.heads}
-        allowed |= {"blur": settings.resolution, "scatter": settings.scatter_scale, "layered": layered}
+        allowed |= {"blur": settings.resolution, "scatter": settings.scatter_scale, "layered": layered, "peaks": peaks}
         found = survey(source, support, keep, threads=resources.cores, frame=frame, **allowed)
         start = found.image[found.support]
         if settings.start == "sgd":

@@ -90,7 +90,7 @@ class Worker:
                 virial = self.posterior.virial(x, gradient)
                 images.append(to_numpy(self.posterior.image(x)))
                 parameters.append(to_numpy(self.posterior.layout.values(x)))
-                records.append(self.posterior.records(x, generator(settings.seed, chain, state.iteration).spawn(1)[0]))
+                records.append(self.posterior.records(x))
                 stats.append((energy, virial, info.acceptance, diverged, info.gradients, state.tunings[0].step.value))
                 diverged = False
             full = len(images) * state.points[0].x.nbytes > BLOCK_BYTES // 4 or state.iteration == settings.fork

@@ -14,6 +14,7 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, DicomReference, EnergyWindow, vector
 from sirf_hmc.io.acquisition import Acquisition, ScanOptions, Sweep, check_gates, given_pixel_size, stated_angles
 from sirf_hmc.io.dicom import flips, placement
+from sirf_hmc.io.dicom.exam import exam_of, positive
 from sirf_hmc.io.dicom.file import (
     frames_shape,
     guarded,
@@ -93,6 +94,7 @@ def open_scan(path: Path, options: ScanOptions) -> Acquisition:
             centre=centre,
             notes=tuple(dict.fromkeys(notes)),
             reference=DicomReference(frame, study),
+            exam=exam_of(header),
         )
 
 
@@ -179,7 +181,9 @@ def _sweep(
     step = None if options.extent is not None else _step(rotation, planned)
     radii = [] if options.radius is not None else _radii(header, which, passes, planned, notes)
     radii = radii[: views.max() + 1] if len(radii) == planned else radii
-    return Sweep(views, start, str(rotation.get("RotationDirection") or ""), step, radii, which[1], planned)
+    direction, milliseconds = str(rotation.get("RotationDirection") or ""), positive(rotation, "ActualFrameDuration")
+    earlier = planned * sum(turn < which[0] and head == which[1] for turn, head in passes)
+    return Sweep(views, start, direction, step, radii, which[1], planned, milliseconds and milliseconds / 1000, earlier)
 
 
 def _step(rotation: Dataset, views: int) -> float | None:

@@ -3,7 +3,6 @@
 from datetime import datetime
 from io import BytesIO
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pydicom.dataset import Dataset, FileMetaDataset
@@ -12,9 +11,11 @@ from pydicom.uid import ExplicitVRLittleEndian, NuclearMedicineImageStorage, gen
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, DicomReference, Image
+from sirf_hmc.io.dicom.elements import dataset_of, decimals, long_string
 from sirf_hmc.io.dicom.file import guarded, looks_like_dicom, read_header
 from sirf_hmc.io.dicom.image import ORDER_CREATOR, ORDER_ELEMENT, ORDER_GROUP
-from sirf_hmc.io.files import PathLike, about, first_bytes, one_line
+from sirf_hmc.io.dicom.quantitative import Acquired
+from sirf_hmc.io.files import PathLike, about, first_bytes
 from sirf_hmc.io.orientation import turned_to
 
 # Slices toward the head, so that their spacing is positive: not every viewer heeds its sign.
@@ -44,7 +45,11 @@ _UNKNOWN = (
 
 
 def image_bytes(
-    image: Image, reference: DicomReference | None, description: str, patient_from: PathLike | None
+    image: Image,
+    reference: DicomReference | None,
+    description: str,
+    patient_from: PathLike | None,
+    acquired: Acquired | None = None,
 ) -> bytes:
     patient = _patient(patient_from)
     reference, now = reference or DicomReference(), datetime.now()
@@ -52,7 +57,7 @@ def image_bytes(
     if study and reference.study and study != reference.study:
         raise InputError("the file to copy the patient from belongs to another study than the scan")
     with guarded():
-        dataset = _dataset(
+        dataset = dataset_of(
             **dict.fromkeys((*_PATIENT_FIELDS, *_UNKNOWN)),
             SpecificCharacterSet="ISO_IR 192",
             SOPClassUID=NuclearMedicineImageStorage,
@@ -63,8 +68,7 @@ def image_bytes(
             Modality="NM",
             Manufacturer="sirf_hmc",
             ImageType=["DERIVED", "PRIMARY", "RECON TOMO", "EMISSION"],
-            # A backslash would split the text into several values.
-            SeriesDescription=one_line(description).replace("\\", "/").encode()[:64].decode(errors="ignore"),
+            SeriesDescription=long_string(description),
             InstanceNumber=1,
             ContentDate=f"{now:%Y%m%d}",
             ContentTime=f"{now:%H%M%S}",
@@ -79,22 +83,13 @@ def image_bytes(
         axial = turned_to(image, _AXIAL)
         dataset.update(_placement(axial))
         dataset.update(_pixels(axial.data))
+        if acquired is not None:
+            dataset.update(acquired.elements(float(dataset.RescaleSlope)))
         dataset.file_meta = FileMetaDataset()
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         out = BytesIO()
         dataset.save_as(out, enforce_file_format=True)
     return out.getvalue()
-
-
-def _dataset(**elements: Any) -> Dataset:
-    dataset = Dataset()
-    for keyword, value in elements.items():
-        setattr(dataset, keyword, value)
-    return dataset
-
-
-def _decimals(values: Any) -> list[str]:
-    return [f"{value + 0.0:.9g}" for value in np.ravel(values)]  # A decimal string has at most 16 characters.
 
 
 def _patient(path: PathLike | None) -> Dataset:
@@ -106,7 +101,7 @@ def _patient(path: PathLike | None) -> Dataset:
         source = read_header(Path(path))
         keys = (*_PATIENT_FIELDS, "IssuerOfPatientID", "StudyInstanceUID")
         # As text, to be encoded afresh in our character set.
-        return _dataset(**{key: str(source.get(key)) for key in keys if source.get(key)})
+        return dataset_of(**{key: str(source.get(key)) for key in keys if source.get(key)})
 
 
 def _placement(image: Image) -> Dataset:
@@ -114,16 +109,16 @@ def _placement(image: Image) -> Dataset:
     z, y, x = np.array(grid.axes)
     if not np.allclose(np.cross(x, y), z, atol=1e-3):
         raise InputError("DICOM NM cannot hold a sheared image; write NIfTI")
-    detector = _dataset(
-        ImagePositionPatient=_decimals(grid.affine[:3, 3]),
-        ImageOrientationPatient=_decimals([x, y]),
+    detector = dataset_of(
+        ImagePositionPatient=decimals(grid.affine[:3, 3]),
+        ImageOrientationPatient=decimals([x, y]),
         CollimatorType=None,
     )
-    return _dataset(
+    return dataset_of(
         DetectorInformationSequence=[detector],
-        PixelSpacing=_decimals(grid.spacing[1:]),
-        SliceThickness=_decimals(grid.spacing[0])[0],
-        SpacingBetweenSlices=_decimals(grid.spacing[0])[0],
+        PixelSpacing=decimals(grid.spacing[1:]),
+        SliceThickness=decimals(grid.spacing[0])[0],
+        SpacingBetweenSlices=decimals(grid.spacing[0])[0],
         NumberOfSlices=grid.shape[0],
         SliceVector=list(range(1, grid.shape[0] + 1)),
         FrameIncrementPointer=Tag("SliceVector"),
@@ -137,9 +132,9 @@ def _pixels(data: Array) -> Dataset:
     signed = bool(data.min() < 0)
     top, largest = (32767 if signed else 65535), float(np.abs(data).max())
     exact = largest <= top and (data == np.rint(data)).all()
-    slope = _decimals(1.0 if exact else largest / top)[0]
+    slope = decimals(1.0 if exact else largest / top)[0]
     stored = np.rint(data.astype(float) / float(slope)).astype("<i2" if signed else "<u2")
-    return _dataset(
+    return dataset_of(
         NumberOfFrames=data.shape[0],
         Rows=data.shape[1],
         Columns=data.shape[2],

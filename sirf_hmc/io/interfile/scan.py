@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array, EnergyWindow, rotation_sign
+from sirf_hmc.geometry import Array, EnergyWindow, Exam, rotation_sign
 from sirf_hmc.io.acquisition import Acquisition, ScanOptions, Sweep, check_gates
 from sirf_hmc.io.interfile import simind
 from sirf_hmc.io.interfile.data import read_data
@@ -13,6 +13,7 @@ from sirf_hmc.io.interfile.header import CENTRE_KEY, MIDDLE_KEY, Entry, Header, 
 from sirf_hmc.io.interfile.programs import program_of
 from sirf_hmc.io.limits import MAX_AXIS, MAX_WINDOWS, check_size
 from sirf_hmc.io.windows import energy_window
+from sirf_hmc.nuclides import recognised
 
 SMALLEST_RADIUS = 40.0  # mm; anything less from a clinical camera is in cm.
 
@@ -44,7 +45,19 @@ def open_scan(header: Header, options: ScanOptions) -> Acquisition:
         middle=header.point(MIDDLE_KEY),
         position=(options.position or lying or "HFS").upper(),
         notes=tuple(notes),
+        exam=_exam(header),
     )
+
+
+def _exam(header: Header) -> Exam:
+    names = [entry.text for key in ("isotope name", "radionuclide name") for entry in header.all(key)]
+    nuclide = recognised(names[0]) if len(set(names)) == 1 else None
+    return Exam(nuclide=nuclide.name if nuclide else "", decay_corrected=header.word("decay corrected") in ("y", "yes"))
+
+
+def _duration(header: Header) -> float | None:
+    seconds = {entry.number() for entry in header.all("time per projection (sec)") if entry.is_number()}
+    return seconds.pop() if len(seconds) == 1 and min(seconds) > 0 else None
 
 
 def _gates(header: Header) -> int:
@@ -131,7 +144,8 @@ def _sweeps(header: Header, views: list[int], heads: int, options: ScanOptions) 
             # With no direction the scan is refused later, by a message that asks for it.
             angle = program.angle(angle, rotation_sign(sense) if sense else 1)
         step = extent.number() / count if extent else None
-        sweeps.append(Sweep(np.arange(count), angle, direction.text if direction else None, step, radii[i], i % heads))
+        turning = direction.text if direction else None
+        sweeps.append(Sweep(np.arange(count), angle, turning, step, radii[i], i % heads, duration=_duration(header)))
     return sweeps
 
 

@@ -76,8 +76,8 @@ class FastPETModel:
         self._rebuild()
 
     def _rebuild(self, **terms: Array) -> None:
-        self.operator = PETProjector(self.scanner, self.grid, **self._options | terms)
-        self._options |= terms
+        options: dict[str, Any] = {**self._options, **terms}
+        self.operator, self._options = PETProjector(self.scanner, self.grid, **options), options
 
     def set_up(self, data: Any, image: Any) -> None:
         """Only checks the templates: the model is ready once built."""

@@ -67,7 +67,7 @@ def ray_tracing_twin(theirs: SIRFOperator, data: Any, probe: Array, projected: A
     flat = theirs.project(torch.from_numpy(level)).numpy()
     flat[flat < 1e-12 * flat.max()] = 0  # SIRF leaves a dead bin just above zero
     lines = [_line(theirs, flat, view, scanner.segments[0].sinograms) for view in (0, scanner.views // 2)]
-    views = np.unique([0, scanner.views // 2, scanner.views // 5, 2 * scanner.views // 3])
+    views = np.unique([0, scanner.views // 2, scanner.views // 5, 2 * scanner.views // 3]).tolist()
     whole, total, tried = np.ones(grid.shape, bool), np.square(projected[:, :, views], dtype=float).sum(), []
     for rays, square in itertools.product(RAYS, (False, True)):
         options: dict[str, Any] = {"rays": rays, "square": square, "axial_offset": axial_offset(grid)}

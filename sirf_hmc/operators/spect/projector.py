@@ -71,6 +71,11 @@ class SPECTProjector(SPECTModel):
     def visible(self) -> Array:
         return self.support
 
+    def with_attenuation(self, factor: float) -> SPECTProjector | None:
+        if self.mu is None:
+            return None
+        return SPECTProjector(self.geometry, factor * self.mu, self.psf, grid=self.grid, support=self.support)
+
     def stored(self) -> Stored:
         values, arrays = super().stored()
         return Stored(values, arrays | {"support": self.support})

@@ -1,0 +1,92 @@
+"""Errors that the counts cannot show. Each draw's regions get a random share of them as the run is read."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sirf_hmc.geometry import Array
+from sirf_hmc.model.effects import Resolution
+
+if TYPE_CHECKING:
+    from sirf_hmc.ensemble.ensemble import Ensemble
+
+SOURCES = ("resolution", "scatter", "outline", "attenuation", "calibration")
+
+
+class Amounts(NamedTuple):
+    """A region's sum of voxel values, and its volume in voxels, each as (chain, draw)."""
+
+    total: Array
+    volume: Array
+
+    @classmethod
+    def of(cls, means: Array, voxels: int) -> Amounts:
+        return cls(means * voxels, np.full(means.shape, voxels))
+
+
+class Doubts:
+    def __init__(self, ensemble: Ensemble) -> None:
+        self._run, self._layers, self._activity = ensemble, ensemble.header["layers"], ensemble.header["activity"]
+        self._spreads = self._layers["spreads"] if self._layers else {}
+        self._kinds = [_kind(name) for name, sds in self._spreads.items() for _ in sds]
+        by_size = self._layers["doubts"] if self._layers else None
+        self._by_size = dict(zip(ensemble.outlines, by_size or (), strict=False))
+        errors = {name: self._activity[f"{name}_error"] for name in SOURCES[3:]} if self._activity else {}  # type: ignore[literal-required]
+        self._errors = {name: sd for name, sd in errors.items() if sd}
+        found = {*self._kinds, *self._errors, *["outline"] * bool(np.any(by_size))}
+        self.sources = tuple(name for name in SOURCES if name in found)
+
+    def _normal(self, source: str, number: int = 0) -> Array:
+        """A longer run begins with the same numbers."""
+        run = self._run
+        seeds = ((run.settings["seed"], SOURCES.index(source), number, chain) for chain in range(run.chains))
+        return np.array([np.random.default_rng(seed).standard_normal(run.draws_per_chain) for seed in seeds])
+
+    @cached_property
+    def _factors(self) -> Array:
+        """(chain, draw, factor), in units of the stored responses."""
+        # Where the counts rescale what was stated, either may be right: the interval reaches both.
+        sds = [np.hypot(1, np.log(self._run.parameters[name]) / 2 / sd) for name, sd in self._spreads.items()]
+        return np.concatenate(sds, axis=2) * np.stack([self._normal(k, n) for n, k in enumerate(self._kinds)], axis=2)
+
+    @cached_property
+    def _images(self) -> dict[str, Array]:
+        """On the support."""
+        names = ["doubts", "outline_doubts"] * bool(self._kinds) + ["by_mu", "start"] * ("attenuation" in self._errors)
+        return {name: self._run.store.read(f"inputs/{name}") for name in names}
+
+    def applied(self, name: str, voxels: Array, amounts: Amounts, sources: Collection[str] = SOURCES) -> Amounts:
+        if not any(source in sources for source in self.sources):
+            return amounts
+        (total, volume), run = amounts, self._run
+        outline = list(run.outlines).index(name) if run.is_outline(name, voxels) else None
+        inside = np.searchsorted(np.flatnonzero(run.support), voxels[run.support.flat[voxels]])
+        if self._kinds:
+            images = self._images
+            effects = (
+                images["doubts"][:, inside].sum(axis=1) if outline is None else images["outline_doubts"][:, outline]
+            )
+            total = total + self._factors @ (effects * np.isin(self._kinds, list(sources)))
+        if outline is not None and name in self._by_size and "outline" in sources:
+            by_total, by_volume = np.multiply.outer(self._by_size[name], self._normal("outline", outline))
+            total, volume = total + by_total, volume * np.maximum(1 + by_volume / 3, 0.2) ** 3
+        total = np.abs(total)
+        for source, sd in self._errors.items():
+            if source in sources:
+                total = total * np.exp(sd * self._slope(source, inside) * self._normal(source))
+        return Amounts(total, volume)
+
+    def _slope(self, source: str, inside: Array) -> float:
+        """Of a region's log total, by the log of what is doubted."""
+        if source == "calibration":
+            return -1.0
+        weights = self._images["start"][inside].astype(float)
+        return float(weights @ self._images["by_mu"][inside] / (weights.sum() or 1))
+
+
+def _kind(block: str) -> str:
+    return "resolution" if block.endswith(Resolution.kind) else "scatter"

@@ -1,0 +1,210 @@
+"""Several bed positions and photopeaks as data sets that see one image."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sirf_hmc.arrays import non_negative
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array, ImageGrid, Scan
+from sirf_hmc.io import AttenuationMap, attenuation_map, read_image
+from sirf_hmc.io.acquisition import ScanOptions
+from sirf_hmc.io.hounsfield import DENSITY, recognised
+from sirf_hmc.io.scans import bed_files
+from sirf_hmc.keywords import ActivityOptions, ReadingOptions, part
+from sirf_hmc.model.data_sets import DataSet
+from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.placed import Placed, slab
+from sirf_hmc.operators.spect.plan import PSF_REACH
+from sirf_hmc.workflow.activity import Activity, activity_of
+from sirf_hmc.workflow.files import ModelFiles, is_file
+
+ACROSS = 0.25  # voxels by which beds may differ across the axis
+ALIGNED = 0.02  # slices; a smaller offset is the rounding of a position
+
+
+class Part(NamedTuple):
+    """One peak at one bed."""
+
+    name: str
+    files: ModelFiles
+    scan: Scan
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`beds` holds each bed's peaks, in the order given."""
+
+    beds: list[list[Part]]
+    grid: ImageGrid
+    offsets: list[float]
+    activity: Activity
+
+    @property
+    def first(self) -> Part:
+        return self.beds[0][0]
+
+    @property
+    def lone(self) -> bool:
+        return len(self.beds) == len(self.beds[0]) == 1
+
+    @property
+    def further_peaks(self) -> list[str]:
+        """The data sets of all but the peak with the most counts, whose calibration the image takes."""
+        best = np.sum([[one.scan.counts.sum(dtype=float) for one in bed] for bed in self.beds], axis=0).argmax()
+        return [one.name for bed in self.beds for number, one in enumerate(bed) if number != best]
+
+    def acquired(self) -> dict[str, Any] | None:
+        """The fields of `Acquired` as plain values; None for an image in counts."""
+        record, peaks = self.activity.record, self.beds[0]
+        if not (record and record["unit"]):
+            return None
+        held = {"ATTN": peaks[0].files.mu is not None, "SCAT": peaks[0].scan.background is not None}
+        return {
+            "exam": asdict(replace(self.activity.exam, durations=(), turns=())),
+            "ranges": [list(limits) for one in peaks for limits in one.scan.window.ranges],
+            "corrections": [term for term, done in (held | {"DECY": record["decay"] == "modelled"}).items() if done],
+        }
+
+    def factory(self) -> Callable[[], Operator | Mapping[str, DataSet]]:
+        """Of the lone scan's operator, or else of all the data sets."""
+        if self.lone:
+            _, files, scan = self.first
+            inner, gains = files.factory(scan, files.mapped(scan)), self.activity.gains[0][0]
+            return inner if (gains == 1).all() else partial(_placed, inner, gains)
+        maps = [self._map(one) for one in self.beds[0]]
+        makers = {}
+        for bed, offset, gains in zip(self.beds, self.offsets, self.activity.gains, strict=True):
+            for one, mu, own in zip(bed, maps, gains, strict=True):
+                makers[one.name] = self._factory(one, offset, mu, own), one.scan
+        return partial(_data_sets, makers)
+
+    def _map(self, one: Part) -> AttenuationMap | None:
+        files, scan = one.files, one.scan
+        if files.mu is None or len(self.beds) == 1:
+            mu = files.mapped(scan)
+            return mu if mu is None or isinstance(mu, AttenuationMap) else _as_map(mu, self.grid)
+        if isinstance(files.mu, Real):
+            raise InputError("several beds need mu= as a CT or a map that covers them, not as one value")
+        image = read_image(files.mu) if is_file(files.mu) else files.mu
+        if not hasattr(image, "grid"):
+            return _as_map(image, self.grid)
+        return attenuation_map(
+            image, self.grid, files.energy or scan.window.energy, files.frame(scan), scale=files.mu_scale
+        )
+
+    def _factory(self, one: Part, offset: float, mu: AttenuationMap | None, gains: Array) -> Callable[[], Operator]:
+        geometry, psf = one.scan.geometry, one.files.point_spread(one.scan) or (0, 0)
+        reach = math.ceil(PSF_REACH * (psf[0] + psf[1] * max(geometry.radii)) / geometry.row_size)
+        room = math.ceil(offset), math.ceil(self.grid.shape[0] - offset - geometry.rows)
+        margins = min(reach, room[0]), min(reach, room[1])
+        wider = geometry.cropped(-margins[0], geometry.rows + margins[1])
+        own = None if mu is None else slab(mu.values, offset - margins[0], wider.rows)
+        inner = one.files.factory(one.scan, own, wider)
+        return partial(_placed, inner, gains, self.grid, offset - margins[0], margins, mu)
+
+
+def _as_map(values: Any, grid: ImageGrid) -> AttenuationMap:
+    return AttenuationMap(non_negative(values, grid.shape, "mu", np.float32), np.ones(grid.shape, bool), (), ())
+
+
+def _placed(inner: Callable[[], Operator], *placing: Any) -> Placed:
+    return Placed(inner(), *placing)
+
+
+def _data_sets(makers: Mapping[str, tuple[Callable[[], Operator], Scan]]) -> dict[str, DataSet]:
+    return {name: DataSet(make(), scan) for name, (make, scan) in makers.items()}
+
+
+def _for_each_peak(keywords: Mapping[str, Any]) -> list[dict[str, Any]]:
+    windows = keywords.get("window")
+    if not isinstance(windows, list | tuple):
+        return [dict(keywords)]
+    if not windows or len(set(windows)) < len(windows):
+        raise InputError(f"window= must name each photopeak once, not {list(windows)}")
+    each = [{**keywords, "window": window} for window in windows]
+    # How deep a keyword's value is nested when it is for one peak.
+    for name, depth in (("mu", 0), ("psf", 1), ("psf_fwhm", 1), ("energy", 0), ("background", 0)):
+        value = keywords.get(name)
+        listed = isinstance(value, list | tuple) and (not depth or all(np.ndim(item) for item in value))
+        if listed and value is not None and len(value) == len(windows):
+            for own, item in zip(each, value, strict=True):
+                own[name] = item
+        elif value is not None and (listed or (len(windows) > 1 and not (name == "mu" and _suits_any_energy(value)))):
+            hint = {"mu": ", or a CT", "psf": ", or give collimator="}.get(name, "")
+            raise InputError(f"{len(windows)} photopeaks need {name}= once for each{hint}")
+    return each
+
+
+def _suits_any_energy(mu: Any) -> bool:
+    image = read_image(mu) if is_file(mu) else mu
+    return hasattr(image, "grid") and recognised(image).unit in ("HU", DENSITY)
+
+
+def read_study(files: Any, keywords: Mapping[str, Any]) -> Study:
+    """`files` is a scan in any form that `sample` takes, or a list of the files of several beds."""
+    peaks = _for_each_peak(keywords)
+    ModelFiles.of(files, peaks[0])  # the keywords are checked before any file is read
+    if isinstance(files, Scan):
+        groups: list[Any] = [files]
+    else:
+        reading = {name: value for name, value in part(peaks[0], ReadingOptions).items() if name != "scatter_smoothing"}
+        groups = bed_files(files, ScanOptions(**reading))
+    for name in ("centre", "background", "rows") if len(groups) > 1 else ():
+        if keywords.get(name) is not None:
+            raise InputError(f"{name}= is for one bed, and these files hold {len(groups)}")
+    beds = []
+    for number, group in enumerate(groups, 1):
+        models = [ModelFiles.of(group, own) for own in peaks]
+        scans = [model.read() for model in models]
+        names = [[f"bed {number}"] * (len(groups) > 1) + [_title(scan)] * (len(peaks) > 1) for scan in scans]
+        beds.append([Part(", ".join(name), *pair) for name, *pair in zip(names, models, scans, strict=True)])  # type: ignore[arg-type]
+    scans = [bed[0].scan for bed in beds]
+    if any(one.scan.geometry != bed[0].scan.geometry for bed in beds for one in bed):
+        raise InputError("the photopeaks do not have the same views")
+    exams, views = [scan.exam for scan in scans], [len(scan.counts) for scan in scans]
+    activity = activity_of(exams, views, len(peaks), scans[0].geometry.grid, part(keywords, ActivityOptions))
+    return Study(beds, *_joined_grid(scans, bool(keywords.get("trust_frame"))), activity)
+
+
+def _title(scan: Scan) -> str:
+    return f"{scan.window.energy:.0f} keV" if scan.window.energy else f"window {scan.window.number}"
+
+
+def _joined_grid(scans: Sequence[Scan], trust_frame: bool) -> tuple[ImageGrid, list[float]]:
+    """The grid that holds all the beds, and the slice at which each begins."""
+    grids = [scan.geometry.grid for scan in scans]
+    if len(grids) == 1:
+        return grids[0], [0.0]
+    first = grids[0]
+    if not trust_frame and len({scan.reference.frame for scan in scans}) > 1:
+        raise InputError("the beds are in different frames of reference; if they are aligned, give trust_frame=True")
+    if any(
+        (g.shape[1:], g.axes) != (first.shape[1:], first.axes) or not np.allclose(g.spacing, first.spacing, rtol=1e-3)
+        for g in grids
+    ):
+        raise InputError("the beds differ in their pixels, or in how the patient lies")
+    corners = np.array([np.linalg.solve(first.affine, grid.affine[:, 3])[:3] for grid in grids])
+    if (apart := np.abs(corners[:, 1:]).max()) > ACROSS:
+        raise InputError(f"the beds' axes lie {apart * first.spacing[1]:.1f} mm apart; sample each on its own")
+    begins = np.where(np.abs(corners[:, 0] - corners[:, 0].round()) < ALIGNED, corners[:, 0].round(), corners[:, 0])
+    rows = [
+        np.flatnonzero(np.ones(s.counts.shape[1]) if s.measured is None else s.measured.any(axis=(0, 2))) for s in scans
+    ]
+    spans = sorted((begin + live[0], begin + live[-1] + 1) for begin, live in zip(begins, rows, strict=True))
+    for (_, end), (begin, _) in itertools.pairwise(spans):
+        if begin - end > 1:
+            raise InputError(
+                f"the beds do not meet: {(begin - end) * first.spacing[0]:.0f} mm between them was not scanned"
+            )
+    low = math.floor(begins.min())
+    slices = math.ceil(max(begin + grid.shape[0] for begin, grid in zip(begins, grids, strict=True))) - low
+    return replace(first.slices(low, slices), middle=None), (begins - low).tolist()
