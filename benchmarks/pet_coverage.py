@@ -2,8 +2,8 @@
 
     python benchmarks/pet_coverage.py --scans 20
 
-The terms: 3e6 prompts, of which 20% are randoms and 25% scatter, both known; 4 mm voxels, simulated from a third of that
-with a 5 mm FWHM; uneven normalisation; a new placing of the spheres for each scan; one chain of 100 draws with the
+The terms: 3e6 prompts, of which 20% are randoms and 25% scatter, both known; 4 mm voxels, simulated from a third of
+that with a 5 mm FWHM; uneven normalisation; a new placing of the spheres for each scan; one chain of 100 draws with the
 default warm-up. Every scan counts, whatever its verdict.
 """
 
@@ -61,9 +61,8 @@ def main() -> None:
     scans = [scores(args.first + number) for number in range(args.scans)]
     for name in scans[0]:
         held, z, error = np.array([scan[name] for scan in scans]).T
-        print(
-            f"{name:12} covered {held.sum():.0f} of {held.size}, bias {z.mean():+.2f} sd, rms error {np.sqrt(np.mean(error**2)):.1%}"
-        )
+        rms = np.sqrt(np.mean(error**2))
+        print(f"{name:12} covered {held.sum():.0f} of {held.size}, bias {z.mean():+.2f} sd, rms error {rms:.1%}")
 
 
 if __name__ == "__main__":

@@ -81,9 +81,8 @@ def main() -> None:
     print(f"STIR: {took:.1f} s, {took / ours:.0f} times ours; forward differs by {errors[0]}, and back by {errors[1]}")
     if args.parallelproj:
         took, found = parallelproj(args.parallelproj, operator, values)
-        print(
-            f"libparallelproj: {took:.1f} s, {took / ours:.0f} times ours; forward differs by {difference(found, wanted[0])}"
-        )
+        error = difference(found, wanted[0])
+        print(f"libparallelproj: {took:.1f} s, {took / ours:.0f} times ours; forward differs by {error}")
 
 
 if __name__ == "__main__":

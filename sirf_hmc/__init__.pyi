@@ -62,10 +62,13 @@ from .reconstructors import HMCReconstructor as HMCReconstructor
 from .reconstructors import SGDReconstructor as SGDReconstructor
 from .reconstructors import TemperedHMCReconstructor as TemperedHMCReconstructor
 from .report import write_report as write_report
+from .report.courses import write_integration as write_integration
 from .workflow.additions import add_regions as add_regions
 from .workflow.anatomy_calibration import calibrate_anatomies as calibrate_anatomies
 from .workflow.calibration import calibrate as calibrate
+from .workflow.integration import integrate as integrate
 from .workflow.sample import resume as resume
 from .workflow.sample import sample as sample
+from .workflow.sensitivity import measure_sensitivity as measure_sensitivity
 
 __version__: str

@@ -20,7 +20,7 @@ def run(tmp_path, monkeypatch):
 
 
 def test_they_open_as_notebooks():
-    assert len(TUTORIALS) == 4
+    assert len(TUTORIALS) == 5
     for path in TUTORIALS:
         cells = jupytext.read(path).cells
         assert cells[0].cell_type == "markdown"
@@ -56,3 +56,9 @@ def test_binding_ratio(run):
 
 def test_choosing_an_attenuation_model(run):
     assert run(4)["comparison"].ranking[0].run == "true map"
+
+
+def test_time_integrated_activity(run):
+    names = run(5)
+    found, true = names["result"].regions["left kidney"].integral, names["course"].integrals["left kidney"]
+    assert abs(found.mean - true) < 3 * found.sd < 0.25 * true

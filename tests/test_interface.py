@@ -19,7 +19,7 @@ ROOT = Path(sirf_hmc.__file__).parent
 ORDER = [
     "errors released defaults registry moments validation",
     "geometry",
-    "collimators arrays",
+    "collimators arrays nuclides",
     "keywords",
     "io",
     "operators",
@@ -92,7 +92,10 @@ def test_a_public_name_is_explained_and_typed(name):
 
 def test_each_keyword_is_an_option_and_each_option_a_keyword():
     named = {*inspect.signature(sirf_hmc.sample).parameters, *keywords.names_of(keywords.SampleOptions)}
-    assert set(options.SETTINGS | options.MODEL | options.SCAN | options.CROPPING | options.RESOURCES) <= named
+    assert (
+        set(options.SETTINGS | options.ACTIVITY | options.MODEL | options.SCAN | options.CROPPING | options.RESOURCES)
+        <= named
+    )
     python_only = {"operator", "counts", "options", "quantities", "weights", "precision", "executor"}
     assert {flag(name) for name in named - python_only - {"progress", "warn", "report"}} <= flags_of(parser())
 

@@ -18,6 +18,8 @@ OTHERS = (
     "output",
     "overwrite",
     "iterations",
+    "curve",
+    "scan_error",
 )
 
 # Text in quotes is the user's own, and is matched first so that it stays as it is.

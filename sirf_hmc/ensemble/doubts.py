@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.effects import Resolution
@@ -41,17 +42,20 @@ class Doubts:
         self.sources = tuple(name for name in SOURCES if name in found)
 
     def _normal(self, source: str, number: int = 0) -> Array:
-        """A longer run begins with the same numbers."""
+        """Evenly spaced quantiles in a random order, so that even a short run gets the stated sd."""
         run = self._run
-        seeds = ((run.settings["seed"], SOURCES.index(source), number, chain) for chain in range(run.chains))
-        return np.array([np.random.default_rng(seed).standard_normal(run.draws_per_chain) for seed in seeds])
+        size = run.chains * run.draws_per_chain
+        order = np.random.default_rng([run.settings["seed"], SOURCES.index(source), number]).permutation(size)
+        return ndtri((order + 0.5) / size).reshape(run.chains, -1)
 
     @cached_property
     def _factors(self) -> Array:
         """(chain, draw, factor), in units of the stored responses."""
         # Where the counts rescale what was stated, either may be right: the interval reaches both.
         sds = [np.hypot(1, np.log(self._run.parameters[name]) / 2 / sd) for name, sd in self._spreads.items()]
-        return np.concatenate(sds, axis=2) * np.stack([self._normal(k, n) for n, k in enumerate(self._kinds)], axis=2)
+        # Beds and peaks share a camera, and so the error in a shape.
+        noise = [self._normal(_kind(name), n) for name, own in self._spreads.items() for n in range(len(own))]
+        return np.concatenate(sds, axis=2) * np.stack(noise, axis=2)
 
     @cached_property
     def _images(self) -> dict[str, Array]:

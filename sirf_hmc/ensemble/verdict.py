@@ -180,7 +180,7 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
         if title.endswith(PeakSensitivity.kind) and abs(ratio.mean - 1) > max(PEAK_SLACK, PSF_SDS * ratio.sd):
             yield (
                 f"The photopeaks disagree: the {title} is {ratio.mean:.2f} ± {ratio.sd:.2f} times the stated one. The "
-                "image follows the peak with the most counts; check each one's sensitivity and scatter estimate."
+                "image follows the first window's; check each one's sensitivity and scatter estimate."
             )
     for name, share in evidence.outside.items():
         if share > 0:

@@ -209,8 +209,8 @@ class DataSets(Observations):
             if (one.operator.dtype, one.operator.device) != (first.operator.dtype, first.operator.device):
                 raise InputError(f'"{name}" differs from the first data set in its precision or its device')
         self.thread_safe = all(one.thread_safe for one in data_sets.values())
-        self.notes = tuple(f"{name}: {note}" for name, one in data_sets.items() for note in one.notes)
-        self.reading = tuple(f"{name}: {note}" for name, one in data_sets.items() for note in one.reading)
+        self.notes = _gathered({name: one.notes for name, one in data_sets.items()})
+        self.reading = _gathered({name: one.reading for name, one in data_sets.items()})
 
     @property
     def data_sets(self) -> Mapping[str, DataSet]:
@@ -221,6 +221,12 @@ class DataSets(Observations):
 
     def with_effects(self, effects: Mapping[str, Sequence[Effect]]) -> DataSets:
         return DataSets({name: one.with_effects({"": effects.get(name, ())}) for name, one in self._sets.items()})
+
+
+def _gathered(notes: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
+    """Each note once, after the names of the data sets that have it unless all do."""
+    whose = {note: [name for name in notes if note in notes[name]] for own in notes.values() for note in own}
+    return tuple(note if len(own) == len(notes) else f"{' and '.join(own)}: {note}" for note, own in whose.items())
 
 
 def joined(data_sets: Mapping[str, DataSet]) -> Observations:

@@ -58,9 +58,8 @@ class Study:
 
     @property
     def further_peaks(self) -> list[str]:
-        """The data sets of all but the peak with the most counts, whose calibration the image takes."""
-        best = np.sum([[one.scan.counts.sum(dtype=float) for one in bed] for bed in self.beds], axis=0).argmax()
-        return [one.name for bed in self.beds for number, one in enumerate(bed) if number != best]
+        """The data sets of all but the first peak, whose calibration the image takes."""
+        return [one.name for bed in self.beds for one in bed[1:]]
 
     def acquired(self) -> dict[str, Any] | None:
         """The fields of `Acquired` as plain values; None for an image in counts."""

@@ -1,0 +1,99 @@
+"""Totals and integrals from simulated DICOM of known activity: two peaks, two beds and three times.
+
+    python benchmarks/dosimetry.py OUTPUT --patients 20    coverage; repeat it to resume
+    python benchmarks/dosimetry.py OUTPUT --joint          two peaks against each alone, and two beds against one
+
+The terms: 4.8 mm voxels, 40 views, scatter from noisy windows, outlines from an RTSTRUCT, and one chain of 100 draws
+with the default warm-up. Each patient's camera is off by a fresh calibration error of sd 4%, which is stated. Every
+run counts, whatever its verdict. That error would hide others, so coverage is also given with it known and left out.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import torch
+
+from sirf_hmc import Ensemble, integrate, region_total, sample
+from sirf_hmc.simulation.therapy import COLLIMATOR, PEAKS, Camera, Course, write_course
+
+ERROR = 0.04
+
+
+def sampled(course: Course, time: int, windows: list[int], **options: Any) -> Ensemble:
+    model = {"scatter": "tew", "mu": course.ct, "collimator": COLLIMATOR, "outlines": course.outlines}
+    options = {"chains": 1, "draws": 100, "workers": 1, "progress": False, "warn": False} | options
+    sensitivity = [PEAKS[window - 1].sensitivity for window in windows]
+    return sample(course.scans[time], window=windows, sensitivity=sensitivity, **model, **options)
+
+
+def patient(output: Path, number: int) -> None:
+    torch.set_num_threads(1)
+    gain, rows = math.exp(np.random.default_rng([1, number]).normal(0, ERROR)), []
+    with TemporaryDirectory() as folder:
+        course = write_course(folder, camera=Camera(gain=gain), seed=number)
+        runs = [sampled(course, time, [1, 2], sensitivity_error=100 * ERROR, seed=number) for time in range(3)]
+    for label, scale in (("", 1), (", calibration known", gain)):
+        for name, found in integrate(runs).regions.items():
+            rows += [
+                ["totals" + label, true * scale, t.mean, t.sd, t.lower, t.upper]
+                for t, true in zip(found.totals, course.totals[name], strict=True)
+            ]
+            rows.append(["integrals" + label, course.integrals[name] * scale, *(found.integral or [math.nan] * 4)])
+        for run in runs:
+            run.header["activity"]["calibration_error"] = 0.0
+            vars(run).pop("doubts", None)
+    (output / f"{number}.json").write_text(json.dumps(rows))
+
+
+def tabulate(output: Path) -> None:
+    rows = [row for path in output.glob("*.json") for row in json.loads(path.read_text())]
+    for kind in dict.fromkeys(row[0] for row in rows):
+        true, mean, sd, low, high = np.array([row[1:] for row in rows if row[0] == kind]).T
+        print(
+            f"{kind:30} covered {np.mean((low < true) & (true < high)):.0%} of {true.size} ({np.isnan(mean).sum()} "
+            f"refused), bias {np.nanmean((mean - true) / sd):+.2f} sd, rms error "
+            f"{np.sqrt(np.nanmean((mean / true - 1) ** 2)):.1%}, mean sd {np.nanmean(sd / true):.1%}"
+        )
+
+
+def joint(seed: int) -> None:
+    for beds, windows in ((2, [1]), (2, [2]), (2, [1, 2]), (1, [1, 2])):
+        with TemporaryDirectory() as folder:
+            course = write_course(folder, (96,), Camera(beds=beds), seed)
+            run = sampled(course, 0, windows, draws=300)
+        for name, (true,) in course.totals.items():
+            found = region_total(run, name)
+            print(
+                f"{beds} beds, windows {windows}, {name}: {found.mean / true - 1:+.2%} ± {found.sd / true:.2%}, of "
+                f"which counting {found.budget['counting'] / true:.2%}"
+            )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--patients", type=int, default=20)
+    parser.add_argument("--joint", action="store_true")
+    parser.add_argument("--workers", type=int, default=2)
+    args = parser.parse_args()
+    if args.joint:
+        return joint(seed=1)
+    args.output.mkdir(parents=True, exist_ok=True)
+    left = [number for number in range(1, args.patients + 1) if not (args.output / f"{number}.json").exists()]
+    with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
+        for future in [pool.submit(patient, args.output, number) for number in left]:
+            future.result()
+    tabulate(args.output)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""The commands `sensitivity` and `integrate`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import Any
+
+from sirf_hmc.cli import options
+from sirf_hmc.cli.options import Options, number
+from sirf_hmc.cli.spelling import spelt
+
+SOURCE: Options = {
+    "activity": {"type": number, "required": True, "metavar": "MBQ", "help": "as it was assayed"},
+    "activity_error": {"type": number, "required": True, "metavar": "PERCENT", "help": "its sd"},
+    "hours_after_assay": {"type": number, "metavar": "HOURS", "help": "when the scan began (default 0)"},
+    "nuclide": options.ACTIVITY["nuclide"],
+    "frame_duration": {"type": number, "metavar": "SECONDS", "help": "replaces the file's"},
+}
+KINETICS: Options = {
+    "curve": {"metavar": "mono|uptake|bi", "help": "one exponential (default); two that start from zero; or any two"},
+    "hours": {"type": number, "nargs": "+", "metavar": "HOURS", "help": "of each run after the injection"},
+    "nuclide": {"metavar": "NAME", "help": "if the runs name none"},
+    "half_life": {"type": number, "metavar": "HOURS", "help": "the effective one, for a single run"},
+    "half_life_error": {"type": number, "metavar": "PERCENT", "help": "its sd"},
+    "scan_error": {"type": number, "metavar": "PERCENT", "help": "a further sd on each time (default 0)"},
+}
+
+
+def add_parsers(commands: Any) -> None:
+    parser = commands.add_parser("sensitivity", help="a camera's sensitivity, from its scan of a known activity")
+    parser.add_argument("scan", nargs="+", help="a file, a folder, or a file for each window, head or view")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    options.add_group(parser, "the source", SOURCE)
+    options.add_model(parser)
+    parser.set_defaults(run=_sensitivity)
+
+    parser = commands.add_parser("integrate", help="time-integrated activity, from runs at several times")
+    parser.add_argument("runs", nargs="+", metavar="DIR")
+    parser.add_argument("-o", "--output", metavar="DIR", help="write integrals.csv, .json and .png here")
+    parser.add_argument("--overwrite", action="store_true", help="let -o replace those files")
+    options.add_group(parser, "the curve", KINETICS)
+    parser.set_defaults(run=_integrate)
+
+
+def _sensitivity(args: argparse.Namespace) -> None:
+    from sirf_hmc.workflow.sensitivity import measure_sensitivity
+
+    keywords = options.model_keywords(args) | options.given(args, SOURCE)
+    found = measure_sensitivity(options.scan_files(args.scan), **keywords)
+    if args.json:
+        print(json.dumps(found._asdict(), indent=2))
+        return
+    parts = ", ".join(f"{source} {percent:.2f}%" for source, percent in found.budget.items())
+    print(*(f"  - {spelt(note)}" for note in found.notes), f"The error's parts: {parts}", sep="\n")
+    print(f"--sensitivity {found.value:.4g} --sensitivity-error {found.error:.2g}")
+
+
+def _integrate(args: argparse.Namespace) -> None:
+    from sirf_hmc.report.courses import integration_text, write_integration
+    from sirf_hmc.workflow.integration import integrate
+
+    result = integrate(args.runs, **options.given(args, KINETICS))
+    if args.output:
+        write_integration(result, args.output, overwrite=args.overwrite)
+    print(spelt(integration_text(result)))
