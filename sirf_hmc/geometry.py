@@ -139,7 +139,7 @@ class Image:
         return self.grid.shape
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self.data, dtype=dtype, copy=copy)
+        return np.array(self.data, dtype) if copy else np.asarray(self.data, dtype)
 
 
 @dataclass(frozen=True)
@@ -334,7 +334,7 @@ class Scan:
             raise InputError(f"the scan has {len(self.counts)} views but names the heads of {len(self.heads)}")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self.counts, dtype=dtype, copy=copy)
+        return np.array(self.counts, dtype) if copy else np.asarray(self.counts, dtype)
 
     def cropped(self, first: int, stop: int) -> Scan:
         """Keep rows `first` to `stop - 1`, in their place in the patient."""

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import io
 import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NoReturn
 
 from sirf_hmc import __version__
@@ -49,6 +50,20 @@ def _logging() -> Iterator[None]:
         log.setLevel(level)
 
 
+@contextmanager
+def _any_text() -> Iterator[None]:
+    """Escape what a legacy code page cannot hold, such as a region's name, rather than fail after hours of work."""
+    streams = [(stream, stream.errors) for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)]
+    for stream, _ in streams:
+        stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        for stream, errors in streams:
+            with suppress(OSError):
+                stream.reconfigure(errors=errors)
+
+
 def _fail(message: object, status: int) -> int:
     print("sirf-hmc:", with_flags(" ".join(str(message).split()), flags_of(parser())), file=sys.stderr)
     return status
@@ -56,6 +71,11 @@ def _fail(message: object, status: int) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done (converged or not), 1 the system failed, 2 bad input, 130 interrupted."""
+    with _any_text():
+        return _status(argv)
+
+
+def _status(argv: Sequence[str] | None) -> int:
     try:
         with _logging():
             args = parser().parse_args(with_collimator_joined(sys.argv[1:] if argv is None else argv))

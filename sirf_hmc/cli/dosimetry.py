@@ -1,4 +1,4 @@
-"""The commands `sensitivity` and `integrate`."""
+"""The commands `sensitivity`, `integrate` and `simulate`."""
 
 from __future__ import annotations
 
@@ -42,6 +42,10 @@ def add_parsers(commands: Any) -> None:
     options.add_group(parser, "the curve", KINETICS)
     parser.set_defaults(run=_integrate)
 
+    parser = commands.add_parser("simulate", help="write a simulated Lu-177 patient's DICOM files, to practise on")
+    parser.add_argument("folder", metavar="DIR")
+    parser.set_defaults(run=_simulate)
+
 
 def _sensitivity(args: argparse.Namespace) -> None:
     from sirf_hmc.workflow.sensitivity import measure_sensitivity
@@ -64,3 +68,13 @@ def _integrate(args: argparse.Namespace) -> None:
     if args.output:
         write_integration(result, args.output, overwrite=args.overwrite)
     print(spelt(integration_text(result)))
+
+
+def _simulate(args: argparse.Namespace) -> None:
+    from sirf_hmc.simulation.therapy import PEAKS, write_course
+
+    course = write_course(args.folder)
+    print("Wrote", *(path.name for beds in course.scans for path in beds), course.ct.name, course.outlines.name)
+    print("Sensitivities of windows 1 and 2:", *(f"{peak.sensitivity:g}" for peak in PEAKS), "cps/MBq")
+    for name, totals in course.totals.items():
+        print(f"True {name}:", ", ".join(f"{mbq:.2f}" for mbq in totals), f"MBq; {course.integrals[name]:.0f} MBq h")

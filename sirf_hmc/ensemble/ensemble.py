@@ -407,7 +407,7 @@ class Ensemble:
         }
 
     def to_arviz(self, images: bool = False) -> InferenceData:
-        """An ArviZ InferenceData of the watched regions. `images` adds every draw, loaded whole."""
+        """The watched regions as an InferenceData, or from ArviZ 1 a DataTree. `images` adds every draw."""
         posterior = {"region": np.stack([estimate.values for estimate in self.watched.values()], axis=-1)}
         stats = {
             "lp": -self.stats["energy"],
@@ -416,13 +416,12 @@ class Ensemble:
             "n_steps": self.stats["gradients"],
             **{name: self.stats[name] for name in ("step_size", "virial")},
         }
-        return arviz().from_dict(
-            posterior=posterior | self.parameters | ({"image": self.draws[...]} if images else {}),
-            sample_stats=stats,
-            coords={"name": list(self.watched)},
-            dims={"region": ["name"]},
-            attrs={"exact": int(self.exact)},
-        )
+        posterior |= self.parameters | ({"image": self.draws[...]} if images else {})
+        az, groups = arviz(), {"posterior": posterior, "sample_stats": stats}
+        labels = {"coords": {"name": list(self.watched)}, "dims": {"region": ["name"]}}
+        data = az.from_dict(**groups, **labels) if az.__version__.startswith("0.") else az.from_dict(groups, **labels)
+        data.attrs["exact"] = int(self.exact)
+        return data
 
     def __repr__(self) -> str:
         return f"<Ensemble of {self.chains} chains x {self.draws_per_chain} draws, {self.voxels} voxels>"

@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from dataclasses import asdict, dataclass, field, replace
+from functools import cache
+from importlib import import_module
+from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -13,11 +18,15 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 
 
+@cache
 def arviz() -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # its notice about a coming release
-        import arviz as module
-    return module
+        try:
+            return import_module("arviz")
+        except OSError:  # It notes the day of that notice in the home folder, which may not be writable.
+            with TemporaryDirectory() as spare, patch.dict(os.environ, XDG_CACHE_HOME=spare):
+                return import_module("arviz")
 
 
 @dataclass(frozen=True)
@@ -55,7 +64,10 @@ class Estimate:
         half = values.shape[1] // 2
         split = standard if len(values) > 1 else standard[0, : 2 * half].reshape(2, half)
         with np.errstate(all="ignore"):
-            ess, tail = (float(az.ess(standard, method=method)) for method in ("bulk", "tail"))
+            ess, tail = (
+                float(az.ess(standard, method="bulk")),
+                float(az.ess(standard, method="tail", prob=(0.05, 0.95))),
+            )
             mcse, r_hat = sd * float(np.ravel(az.mcse(standard))[0]), float(az.rhat(split))
         return cls(mean, sd, lower, upper, mcse, ess, tail, r_hat if math.isfinite(r_hat) else math.inf, level, values)
 

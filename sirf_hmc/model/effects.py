@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
+from sirf_hmc.compiling import compiled
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.blocks import Block, Normal
@@ -200,13 +200,13 @@ class _Blur(torch.autograd.Function):
         return torch.from_numpy(by_primary), torch.from_numpy(by_amounts), None, None
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _curvature(p: Array, sides: Array, i: int) -> float:
     """0 in a bin that lacks a neighbour: the projection does not level off at the detector's edge."""
     return 0.0 if sides[0, i] == i or sides[1, i] == i else p[sides[0, i]] + p[sides[1, i]] - p[i] - p[i]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _blurred(p: Array, amounts: Array, rows: Array, bins: Array) -> Array:
     out = np.empty_like(p)
     for i in range(p.size):
@@ -216,7 +216,7 @@ def _blurred(p: Array, amounts: Array, rows: Array, bins: Array) -> Array:
     return out
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _blurred_back(p: Array, amounts: Array, rows: Array, bins: Array, slope: Array) -> tuple[Array, Array]:
     out, down, over, first, second = np.empty_like(p), np.zeros_like(p), np.zeros_like(p), 0.0, 0.0
     for i in range(p.size):

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.ndimage
 import torch
-from numba import njit
 from torch import Tensor
 
+from sirf_hmc.compiling import compiled
 from sirf_hmc.geometry import Array, ImageGrid
 
 Slices = tuple[slice, ...]
@@ -69,7 +69,7 @@ class Lattice:
         return lambda v: torch.from_numpy(_differences(v.contiguous().numpy(), unsigned, factors.numpy()))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _differences(values: Array, table: Array, weights: Array) -> Array:
     out = np.zeros_like(values)
     for k in range(0, weights.size, 2):

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from sirf_hmc.compiling import compiled
 from sirf_hmc.geometry import Array
 
 EMPTY, OWN, CROWDED = 0, 1, 2  # what sets a cell's share: nothing is left of it, its shape, or the room in its voxel
@@ -34,19 +34,19 @@ class Tables(NamedTuple):
     tissue: Array
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _mix(first: float, second: float, part: float) -> float:
     return first + part * (second - first)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _ramp(depth: float) -> tuple[float, float]:
     """A voxel's share at this depth, and its slope."""
     rise = max(1 - abs(depth), 0.0)
     return 1 - rise * rise / 2 if depth > 0 else rise * rise / 2, rise
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _along(depths: Array, at: int, x: float, growth: float) -> tuple[float, float, float]:
     """A share between two entries, and its slopes by x and by growth. Mixing shares, not depths, keeps the volume."""
     first, first_rise = _ramp(depths[at] + growth)
@@ -54,7 +54,7 @@ def _along(depths: Array, at: int, x: float, growth: float) -> tuple[float, floa
     return _mix(first, second, x), second - first, _mix(first_rise, second_rise, x)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def shares(tables: Tables, offsets: Array, active: Array, wholes: Array) -> tuple[Array, Array, Array]:
     """Each cell's share of its voxel; and for outlines' cells, what sets it and the slopes of their shape's share.
 
@@ -97,7 +97,7 @@ def shares(tables: Tables, offsets: Array, active: Array, wholes: Array) -> tupl
     return share, state, slopes
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def compose(tables: Tables, share: Array, cells: Array, gains: Array, voxels: int) -> Array:
     """The image. `gains` multiply each layer's cells."""
     image = np.zeros(voxels, cells.dtype)
@@ -107,7 +107,7 @@ def compose(tables: Tables, share: Array, cells: Array, gains: Array, voxels: in
     return image
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def pull_back(
     tables: Tables,
     share: Array,
@@ -147,7 +147,7 @@ def pull_back(
     return by_layer
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def roughness(values: Array, neighbours: Array, weights: Array) -> Array:
     """The derivative of ½ Σ w (v - v')², where each cell lists its next neighbour along each axis."""
     out = np.zeros_like(values)
@@ -161,7 +161,7 @@ def roughness(values: Array, neighbours: Array, weights: Array) -> Array:
     return out
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def pin(values: Array, runs: Array, piece: Array, weights: Array, out: Array) -> float:
     """½ Σ (Σ w v)² over pieces, whose derivative is added to `out`. Each of the `runs` of cells lies in one piece."""
     sums = np.zeros(piece.max() + 1)

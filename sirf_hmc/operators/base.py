@@ -169,7 +169,7 @@ class Planned(Operator):
 
     def project(self, x: Tensor) -> Tensor:
         out = np.zeros(self.data_shape, np.float32)
-        out.ravel()[self._plan.bins] = self._plan.forward(x).numpy()
+        out.ravel()[self._plan.bins] = self._plan.forward(x.reshape(-1)).numpy()
         return torch.from_numpy(out)
 
     def back_project(self, y: Tensor) -> Tensor:

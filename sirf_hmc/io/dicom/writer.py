@@ -34,6 +34,7 @@ _PATIENT_FIELDS = (
 # The standard wants these present, even when nothing is known.
 _UNKNOWN = (
     "SeriesNumber",
+    "Laterality",
     "PositionReferenceIndicator",
     "CountsAccumulated",
     "PatientOrientationCodeSequence",

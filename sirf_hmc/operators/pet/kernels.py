@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from sirf_hmc.compiling import compiled
 from sirf_hmc.geometry import Array
 from sirf_hmc.operators.simd import WIDTH, add, item, load, mul_add, splat, store, sub, zeros
 
 FORWARD, BACKWARD, POISSON = range(3)
-kernel = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+kernel = compiled(fastmath={"contract"}, error_model="numpy")
 inlined = njit(inline="always", error_model="numpy")
 
 

@@ -3,15 +3,15 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from sirf_hmc.compiling import compiled
 from sirf_hmc.geometry import Array
 
 PARALLEL = 1e-6  # the sine below which a ray runs along an axis
 NUDGE = 2e-4  # voxels. Such a ray is traced on either side of itself, as it may lie on a face.
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _chord(s: float, cos: float, sin: float, field: float, square: bool) -> tuple[float, float]:
     """The depths at which a ray enters and leaves the field of view."""
     if not square:
@@ -23,7 +23,7 @@ def _chord(s: float, cos: float, sin: float, field: float, square: bool) -> tupl
     return max(-first - s * cos / sin, -second + s * sin / cos), min(first - s * cos / sin, second + s * sin / cos)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _axis(origin: float, rate: float, depth: float) -> tuple[int, int, float, float]:
     """Along one axis: the voxel at this depth, the way onward, the depth at which it ends, and that between faces."""
     index = math.floor(origin + rate * depth + 0.5)
@@ -33,7 +33,7 @@ def _axis(origin: float, rate: float, depth: float) -> tuple[int, int, float, fl
     return index, way, (index + way / 2 - origin) / rate, 1 / abs(rate)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def trace_view(
     angle: float,
     rays: Array,

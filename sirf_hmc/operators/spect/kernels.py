@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from sirf_hmc.compiling import compiled
 from sirf_hmc.geometry import Array
 from sirf_hmc.operators.simd import (
     WIDTH,
@@ -31,7 +32,7 @@ from sirf_hmc.operators.simd import (
     zeros,
 )
 
-kernel = njit(cache=True, nogil=True, error_model="numpy")
+kernel = compiled(error_model="numpy")
 # How many entries early to ask for a piece, which is in the cache, and for the tables, which are not.
 AHEAD, FAR_AHEAD = 8, 32
 

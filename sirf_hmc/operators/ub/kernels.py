@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from sirf_hmc.compiling import compiled
 from sirf_hmc.geometry import Array
 from sirf_hmc.operators.simd import WIDTH, add, item, load, load_factors, mul, mul_add, splat, store, zeros
 
@@ -21,7 +21,7 @@ class View(NamedTuple):
     weights: Array
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def project(v: View, image: Array, height: int, plane: Array) -> None:
     """Add to `plane`, which is (bin, `height`)."""
     like, margin = zeros((0,)), np.int64(v.reaches.max())
@@ -44,7 +44,7 @@ def project(v: View, image: Array, height: int, plane: Array) -> None:
         row, entry = row + item(v.reaches, n), last
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def back_project(v: View, plane: Array, height: int, image: Array) -> None:
     """Add to `image`."""
     like, margin = zeros((0,)), np.int64(v.reaches.max())

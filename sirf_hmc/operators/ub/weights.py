@@ -3,13 +3,13 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from sirf_hmc.compiling import compiled
 from sirf_hmc.geometry import Array
 from sirf_hmc.operators.simd import FACTOR_BIAS, FACTOR_SHIFT
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _shares(centre: float, sigma: float, cut: float) -> tuple[int, Array]:
     """The first bin under a Gaussian that ends at `cut` sds, and each bin's share. Bin n runs from n to n + 1."""
     first, last = math.floor(centre - cut * sigma), math.floor(centre + cut * sigma)
@@ -19,7 +19,7 @@ def _shares(centre: float, sigma: float, cut: float) -> tuple[int, Array]:
     return first, np.diff(edges)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def stencils(centres: Array, sigmas: Array, heights: Array, cut: float) -> tuple[Array, Array, Array, Array, Array]:
     """Each column's response. `centres` and `sigmas` are in bins; `heights` are the sds in rows, or 0 for no blur.
 
@@ -50,7 +50,7 @@ def stencils(centres: Array, sigmas: Array, heights: Array, cut: float) -> tuple
     return reaches, row_weights[:row], sizes[:row], places[:entry], weights[:entry]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def survival(
     mu: Array, filled: Array, ys: Array, xs: Array, depths: Array, sin: float, cos: float, size: float
 ) -> Array:
