@@ -1,4 +1,4 @@
-"""Forward plus adjoint, with attenuation and PSF, beside PyTomography and SIRF's cached SPECTUB.
+"""Forward plus adjoint, with attenuation and PSF, beside PyTomography, RTK's Zeng projector and SIRF's cached SPECTUB.
 
 Our projector works on the whole cube here; sampling restricts it to the support, which is faster still.
 """
@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import importlib.util
 
+import numpy as np
 from common import peak_gigabytes, seconds
 from pytomography_model import mismatch, system_matrix, to_object, to_projections
+from rtk_model import Zeng
 
 from sirf_hmc import ScanGeometry, SPECTProjector, spectub_operator
 from sirf_hmc.geometry import Array
@@ -40,6 +42,13 @@ def main() -> None:
         print(f"  PyTomography {theirs:.1f} s: {theirs / time:.0f} times ours; projections differ by {difference:.1%}")
     else:
         print("  PyTomography is not installed")
+    if importlib.util.find_spec("itk"):
+        zeng, results, wanted = Zeng(large), [], large.forward(image).numpy()
+        theirs = seconds(lambda: results.append(zeng.forward(image)), 1) + seconds(lambda: zeng.backward(wanted), 1)
+        difference = np.linalg.norm(results[0] - wanted) / np.linalg.norm(wanted)
+        print(f"  RTK {theirs:.1f} s: {theirs / time:.0f} times ours; projections differ by {difference:.1%}")
+    else:
+        print("  RTK is not installed")
     small, image, time = ours(64, 64, 4.0)
     if importlib.util.find_spec("sirf"):
         spectub = spectub_operator(small.geometry, small.mu, small.psf)

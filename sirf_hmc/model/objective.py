@@ -80,6 +80,8 @@ class ObjectiveSource(Observations):
     """
 
     grid: ImageGrid
+    # STIR 6.3 gives a list-mode value with the wrong sign, and without the expected total. The check finds which.
+    inverted = False
 
     def __init__(
         self,
@@ -115,7 +117,13 @@ class ObjectiveSource(Observations):
         self.own_prior = describe_prior(self.objective)
         if checked:
             with explained(f"evaluate {NAME}"):
-                self._check()
+                try:
+                    self._check()
+                except InputError:
+                    if "ListMode" not in type(self.objective).__name__:
+                        raise
+                    self.inverted = not self.inverted
+                    self._check()
 
     def term(self, support: Array, threads: int | None = None) -> ObjectiveTerm:
         return ObjectiveTerm(self, support, min(self.threads, threads or self.threads))
@@ -220,6 +228,7 @@ class ObjectiveTerm(DataTerm):
 
     def __init__(self, source: ObjectiveSource, support: Array, threads: int) -> None:
         self._objective, self._support, self._threads = source.objective, support, threads
+        self._inverted, self._penalised = source.inverted, source.own_prior is not None
         self._image, self._out = source.template.get_uniform_copy(0), source.template.get_uniform_copy(0)
         self._values = np.full(support.shape, EMPTY, np.float32)
         # STIR's stored sensitivity lacks the bins that SPECTUB drops on its first pass. On a uniform
@@ -260,10 +269,15 @@ class ObjectiveTerm(DataTerm):
     def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
         with borrowed(self._threads):
             self._fill(x)
-            energy = (
-                math.nan if not with_energy else 0.0 if self._subsets[0] > 0 else -self._objective.value(self._image)
-            )
+            energy = math.nan if not with_energy else 0.0 if self._subsets[0] > 0 else self._energy(x)
             return Slopes(energy, self._gradient())
+
+    def _energy(self, x: Tensor) -> float:
+        value = self._objective.value(self._image)
+        if not self._inverted:
+            return -value
+        penalty = self._objective.get_prior().get_value(self._image) if self._penalised else 0.0
+        return value + 2 * penalty + float(self.sensitivity.double() @ x.double())
 
     def em_numerator(self, x: Tensor) -> Tensor:
         with borrowed(self._threads):

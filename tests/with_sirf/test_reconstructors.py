@@ -241,7 +241,7 @@ def test_results_are_images_and_files_with_the_templates_geometry(sirf):
 
 def test_analyses_name_the_calls_that_they_need(sirf, caplog):
     case = cases.pet()
-    recon = HMCReconstructor(**QUICK)
+    recon = HMCReconstructor(engine="sirf", **QUICK)
     script(recon, case, case.objective(sirf.QuadraticPrior(), 0.01))
     with pytest.raises(InputError, match=r"set_input\(data\) and set_acquisition_model\(model\)"):
         _ = recon.get_ensemble().counts
@@ -309,7 +309,7 @@ def test_bad_input(sirf):
     with pytest.raises(InputError, match="nothing has been sampled"):
         HMCReconstructor().get_sd()
     with pytest.raises(InputError, match="chi2 cannot be used"):
-        script(HMCReconstructor(preset="published"), case, case.objective())
+        script(HMCReconstructor(preset="published", engine="sirf"), case, case.objective())
     with pytest.raises(InputError, match="fixes the counts"):
         sample(ObjectiveSource(case.objective(), case.image), likelihood="chi2")
     other = sirf.ImageData()

@@ -29,6 +29,7 @@ from sirf_hmc import (
 from sirf_hmc.cli import main
 from sirf_hmc.operators.sirf.data import geometry_of, image_like, spect_templates, to_views
 from sirf_hmc.operators.sirf.spect import mirrors_attenuation
+from sirf_hmc.operators.sirf.twin import twin_of
 from tests.with_sirf import cases
 from tests.with_sirf.cases import LONG, PSF, QUICK, relative
 
@@ -129,6 +130,8 @@ def test_pinhole_spect_takes_the_same_path(sirf):
     assert relative(op.forward(np.full(op.image_shape, 1e5)), wanted) < 1e-6
     assert adjoint_error(op) < 1e-5
     assert np.isfinite(sample(op, wanted.round(), **QUICK).draws[...]).all()
+    with pytest.raises(InputError, match="its matrix is not SPECTUB"):
+        twin_of(model, image, data, wanted.round())
     image = sirf.ImageData()
     image.initialise((4, 6, 6), (2.0, 2.0, 2.0))
     with pytest.raises(InputError, match="a second time"):

@@ -124,7 +124,8 @@ def test_spectubs_twin_has_its_weights(sirf, rows, bins, psf, mu):
     case = spectub(sirf, ScanGeometry.circular(10, rows, bins, 4.0, 90.0), psf, mu)
     operator, x = twin_of(case.model, case.image, case.data, case.data.as_array()).operator, spots(case.image)
     whole = operator(x).numpy()
-    assert relative(whole, case.model.forward(image_like(case.image, x)).as_array()) < 1e-3
+    # On one row, SPECTUB's 3D weights are all about 0.15% above those of an exact Gaussian.
+    assert relative(whole, case.model.forward(image_like(case.image, x)).as_array()) < (1e-3 if mu else 2e-3)
     assert adjoint_error(operator) < 1e-5
     support = x > 0
     support[: rows // 2] = False
@@ -229,3 +230,17 @@ def test_sirfs_subsets_sum_to_the_whole(make, through):
     assert sum(part[0] for part in parts) == pytest.approx(energy, rel=1e-6)
     assert relative(sum(part[1] for part in parts), gradient) < 1e-5
     assert all(0.1 < float(part[1].norm() / gradient.norm()) < 0.6 for part in parts)
+
+
+def test_a_reconstructor_gives_becquerels_and_goes_on_in_them(sirf, tmp_path):
+    case = spectub(sirf, cases.spect_geometry(2))
+    options = {"sensitivity": 50, "frame_duration": 10, "output": tmp_path, "report": False, **QUICK}
+    run = script(case, **options | {"warmup": 30})
+    per_unit = 50 * 10 * 0.064e-6
+    assert run.unit == "Bq/mL"
+    assert run.mean().sum() * per_unit == pytest.approx(case.truth.sum(), rel=0.05)
+    recon = HMCReconstructor(**options)
+    recon.set_objective_function(case.objective())
+    recon.set_input(case.data)
+    recon.resume(case.image.clone(), draws=6)
+    assert recon.get_ensemble().draws_per_chain == 6

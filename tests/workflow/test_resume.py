@@ -110,3 +110,17 @@ def test_a_changed_model_or_prior_is_refused(tmp_path):
             resume(tmp_path, MatrixOperator(operator), prior=prior, draws=30)
     assert Ensemble(tmp_path).planned_draws == 20
     assert resume(tmp_path, prior=lambda x: x.sum(), draws=30, **QUIET).draws_per_chain == 30
+
+
+def test_further_chains_share_the_first_twos_warm_up_and_then_part(tmp_path):
+    options = {"chains": 4, "warmup": 100, "draws": 30}
+    shared, alone = matrix_run(output=tmp_path, **options), matrix_run(shared_warmup=0, **options)
+    spent = shared.progress["gradients"][:, 0]
+    assert spent[2:].max() < 0.5 * spent[:2].min()
+    assert spent.sum() < 0.8 * alone.gradients["warmup"]
+    first = shared.draws[:, 0]
+    assert len({draw.tobytes() for draw in first}) == 4
+    # A follower whose state is lost repeats its leader's moves, to the same draws.
+    before = shared.draws[...]
+    (tmp_path / "state/chain-2.npz").unlink()
+    np.testing.assert_array_equal(resume(tmp_path, report=False, **QUIET).draws[...], before)

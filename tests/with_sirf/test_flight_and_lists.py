@@ -1,0 +1,76 @@
+"""Time-of-flight and list-mode objective functions, which stay on SIRF and are split into its subsets."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sirf_hmc import HMCReconstructor, ObjectiveSource
+from sirf_hmc.operators.sirf.data import image_like
+from tests.with_sirf import cases
+from tests.with_sirf.cases import relative
+
+pytestmark = [pytest.mark.sirf, pytest.mark.filterwarnings("ignore::sirf_hmc.ConvergenceWarning")]
+SHORT = {"chains": 1, "warmup": 8, "draws": 4, "steps": 2, "subsets": 2, "progress": False, "support": "all"}
+
+
+def sampled(objective, image, data, **options):
+    recon = HMCReconstructor(**SHORT | options)
+    recon.set_objective_function(objective)
+    recon.set_input(data)
+    recon.set_up(image)
+    recon.reconstruct(image.clone())
+    return recon.get_ensemble()
+
+
+def assert_subsets_sum_to_sirfs_gradient(objective, image, level):
+    term = ObjectiveSource(objective, image).term(np.ones(image.dimensions(), bool))
+    x = term.sensitivity * 0 + level
+    wanted = -objective.gradient(image.get_uniform_copy(level)).as_array().ravel()
+    parts = [part.evaluate(x)[1] for part in term.subsets(2)]
+    assert relative(sum(parts), wanted) < 1e-4
+    assert all(0.2 < np.linalg.norm(part) / np.linalg.norm(wanted) < 0.8 for part in parts)
+
+
+def test_time_of_flight(sirf):
+    template = sirf.AcquisitionData("GE Discovery 690", 1, 0, 36, 11)
+    assert template.dimensions()[0] == 5
+    image = sirf.ImageData(template).zoom_image((1, 0.1, 0.1), size=(-1, 7, 7)).get_uniform_copy(1)
+    model = sirf.AcquisitionModelUsingRayTracingMatrix()
+    model.set_up(template, image)
+    expected = model.forward(image_like(image, np.full(image.dimensions(), 3.0)))
+    data = cases.filled(expected, np.random.default_rng(0).poisson(expected.as_array()))
+    objective = sirf.make_Poisson_loglikelihood(data, acq_model=model)
+    objective.set_num_subsets(2)
+    assert_subsets_sum_to_sirfs_gradient(objective, image, 1.0)
+    run = sampled(objective, image, data)
+    assert "stays on SIRF's model" in run.notes[0]
+    assert run.summary()["subsets"] == [2]
+    assert np.average(run.mean()[run.support], weights=run.store.read("inputs/sensitivity")) == pytest.approx(
+        3, rel=0.1
+    )
+
+
+@pytest.mark.parametrize("beta", [0, 100])
+def test_a_real_list_mode_file(sirf, monkeypatch, beta):
+    folder = Path(os.environ.get("SIRF_HMC_STIR_SOURCE", "absent")) / "recon_test_pack"
+    if not folder.is_dir():
+        pytest.skip("needs STIR's source, at SIRF_HMC_STIR_SOURCE")
+    monkeypatch.chdir(folder)
+    events = sirf.ListmodeData("PET_ACQ_small.l.hdr.STIR")
+    template = sirf.AcquisitionData("Siemens mMR", 1, 0)
+    image = sirf.ImageData(template).zoom_image((1, 0.05, 0.05), size=(-1, 9, 9)).get_uniform_copy(1)
+    objective = sirf.PoissonLogLikelihoodWithLinearModelForMeanAndListModeDataWithProjMatrixByBin()
+    objective.set_acquisition_data(events)
+    objective.set_acquisition_model(sirf.AcquisitionModelUsingRayTracingMatrix())
+    prior = sirf.QuadraticPrior()
+    prior.set_penalisation_factor(beta)
+    objective.set_prior(prior)
+    objective.set_max_segment_num_to_process(0)
+    objective.set_num_subsets(2)
+    assert_subsets_sum_to_sirfs_gradient(objective, image, 1e-2)
+    run = sampled(objective, image, events)
+    assert "list mode" in run.notes[0]
+    assert run.summary()["subsets"] == [2]
+    assert run.stats["acceptance"].max() > 0.2
