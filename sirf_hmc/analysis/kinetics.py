@@ -64,7 +64,9 @@ def _grid(curve: str, hours: Array, values: Array, sds: Array, physical: float) 
     fastest = max(FASTEST[curve] / max(hours.min(), 1e-2), 2 * physical)
     box = np.log([[physical, fastest]] * (1 if curve == "mono" else 2))
     for _ in range(ZOOMS):
-        logs = np.stack(np.meshgrid(*(np.linspace(*ends, STEPS) for ends in box)), axis=-1).reshape(-1, len(box))
+        logs = np.stack(np.meshgrid(*(np.linspace(low, high, STEPS) for low, high in box)), axis=-1).reshape(
+            -1, len(box)
+        )
         logs = logs[(np.diff(logs, axis=1) > 0.01).all(axis=1)]
         misfit = _solved(curve, np.exp(logs), hours, values, sds)[2]
         if not np.isfinite(misfit).any():

@@ -45,7 +45,7 @@ def csv_bytes(table: Table) -> bytes:
 def _further(row: Row, table: Table) -> dict[str, Any]:
     """The columns that only some runs have."""
     answer, values = row.answer, row.as_dict()
-    own = {"unit": answer.unit, "reference_time": table.reference_time}
+    own: dict[str, Any] = {"unit": answer.unit, "reference_time": table.reference_time}
     own |= {key: values.get(key) for name in row.scaled for key in (name, f"{name}_sd")}
     parts = {f"sd_{source}": sd for source, sd in answer.budget.items() if len(answer.budget) > 1}
     return {key: value for key, value in own.items() if value} | parts

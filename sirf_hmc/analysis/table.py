@@ -82,12 +82,14 @@ def region_table(ensemble: Ensemble, added: Added | None = None, level: float = 
         voxels = regions[name].size if len(quantity.regions) == 1 else None
         size = float(ensemble.outlines[name].volume.mean()) if name in ensemble.outlines else regions[name].size
         volume = size * math.prod(ensemble.grid.spacing) / 1000 if voxels and ensemble.grid else None
-        moves = shift_of(ensemble, name) if quantity.kind == "mean" else ((), ())
+        shift, shift_sd = shift_of(ensemble, name) if quantity.kind == "mean" else ((), ())
         probability = error = None
         if quantity.threshold is not None:
             probability = answer.probability_above(quantity.threshold)
             error = answer.probability_error(quantity.threshold)
-        rows.append(Row(quantity, answer, voxels, volume, probability, error, *moves, _scaled(ensemble, answer)))
+        rows.append(
+            Row(quantity, answer, voxels, volume, probability, error, shift, shift_sd, _scaled(ensemble, answer))
+        )
     return Table(
         rows,
         regions,

@@ -288,7 +288,8 @@ class Ensemble:
         amounts = self.amounts(regions)
 
         def estimate(quantity: Quantity) -> Estimate:
-            return Estimate.widened(*(self.values(quantity, regions, amounts, sources) for sources in (SOURCES, ())))
+            whole, plain = (self.values(quantity, regions, amounts, sources) for sources in (SOURCES, ()))
+            return Estimate.widened(whole, plain)
 
         return (
             {name: estimate(Quantity("mean", (name,))) for name in watched},

@@ -86,7 +86,7 @@ class Placed(Planned):
             plan = Selection(plan, wanted.ravel(), np.empty(0, int), self.device)
         sources = sources[:, seen]
         weights = self.tensor((sources >= 0) * np.array([[1 - part], [part]])[: len(steps)])
-        return _Placing(self, plan, torch.as_tensor(sources.clip(0)), weights, np.count_nonzero(support))
+        return _Placing(self, plan, torch.as_tensor(sources.clip(0)), weights, int(support.sum()))
 
     def visible(self) -> Array:
         return self.inner.visible() if self.image_shape == self.inner.image_shape else super().visible()
@@ -99,7 +99,7 @@ class Placed(Planned):
 
     def with_attenuation(self, factor: float) -> Placed | None:
         inner = self.inner.with_attenuation(factor)
-        return inner and Placed(inner, self.gains, self.grid, self.offset, self.margins)
+        return None if inner is None else Placed(inner, self.gains, self.grid, self.offset, self.margins)
 
     def facts(self) -> dict[str, str]:
         return store_operator(self.inner).values["facts"]

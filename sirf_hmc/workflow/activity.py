@@ -41,7 +41,7 @@ class Activity(NamedTuple):
 
 def _percent(options: Mapping[str, Any], name: str) -> float:
     value = options.get(name, 0)
-    if not isinstance(value, Real) or not 0 <= value <= 50:
+    if not isinstance(value, Real) or not 0 <= float(value) <= 50:
         raise InputError(f"{name}= must be a percentage from 0 to 50, not {value!r}")
     return float(value) / 100
 
@@ -91,7 +91,7 @@ def activity_of(
     for name in ("sensitivity_error", "injected", "patient_weight"):
         if name in options and not calibrated:
             raise InputError(f"{name}= goes with sensitivity=")
-    if peaks > 1 and np.size(options.get("sensitivity")) != peaks:
+    if peaks > 1 and np.size(options.get("sensitivity", ())) != peaks:
         raise InputError(f"{peaks} photopeaks need {peaks} values of sensitivity=, one for each window in turn")
     scales = np.ones(peaks)
     if calibrated:

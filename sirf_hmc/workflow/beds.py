@@ -81,8 +81,8 @@ class Study:
             return inner if (gains == 1).all() else partial(_placed, inner, gains)
         maps = [self._map(one) for one in self.beds[0]]
         makers = {}
-        for bed, offset, gains in zip(self.beds, self.offsets, self.activity.gains, strict=True):
-            for one, mu, own in zip(bed, maps, gains, strict=True):
+        for bed, offset, each in zip(self.beds, self.offsets, self.activity.gains, strict=True):
+            for one, mu, own in zip(bed, maps, each, strict=True):
                 makers[one.name] = self._factory(one, offset, mu, own), one.scan
         return partial(_data_sets, makers)
 

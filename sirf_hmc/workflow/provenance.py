@@ -140,7 +140,8 @@ class Provenance:
         raise InputError(f"{path} is damaged")
 
     def acquisition(self) -> Acquired | None:
-        return Acquired(**self.acquired | {"exam": Exam(**self.acquired["exam"])}) if self.acquired else None
+        own = self.acquired
+        return Acquired(Exam(**own["exam"]), own["ranges"], own["corrections"]) if own else None
 
     def save(self, folder: RunFolder) -> None:
         write_json(folder.state / FILE_NAME, {"format_version": RUN_VERSION, **asdict(self)})

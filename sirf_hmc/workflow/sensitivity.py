@@ -69,7 +69,7 @@ def measure_sensitivity(
     budget = {"activity": number_between("activity_error", activity_error, -1e-9, 50)}
     hours = number_between("hours_after_assay", hours_after_assay, -1e4, 1e4)
     timing = {"nuclide": nuclide, "frame_duration": frame_duration, "trust_frame": trust_frame or None}
-    if np.size(options.get("window")) > 1:
+    if np.size(options.get("window") or 1) > 1:
         raise InputError("a sensitivity is measured for one photopeak at a time")
     study = read_study(scan, {**options, **timing, "sensitivity": 1.0})
     operator, read = study.factory()(), study.first.scan
