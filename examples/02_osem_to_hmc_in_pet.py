@@ -92,6 +92,7 @@ objective.set_prior(prior)
 def run(recon):
     image = blank.get_uniform_copy(1)
     recon.set_objective_function(objective)
+    recon.set_input(data)
     recon.set_num_subsets(4)
     recon.set_num_subiterations(40)
     recon.set_up(image)
@@ -108,7 +109,7 @@ def lesion_to_background(image):
 osem = run(pet.OSMAPOSLReconstructor())
 
 # %% [markdown]
-# The same calls on `HMCReconstructor`. It says that it has no use for the subsets, and honours the prior.
+# The same calls on `HMCReconstructor`. It moves the model and the prior onto a fast twin, and says how well that matches.
 # The keywords are optional.
 
 # %%
