@@ -29,6 +29,7 @@ from sirf_hmc.optimize.camera import (
     scatter_scale,
     stray_counts,
 )
+from sirf_hmc.optimize.empty_air import without_air
 from sirf_hmc.optimize.solvers import fixed_mlem
 
 ITERATIONS, OUTLINE_ITERATIONS = 30, 10
@@ -161,9 +162,9 @@ def survey(
     effects: dict[str, tuple[Effect, ...]] = dict.fromkeys(cameras, ())
 
     if stray != "none" and cameras:
-        solid = pilot.mask if rule == "mask" else _surely_not_air(body, image, pilot)
+        matter = pilot.mask if rule == "mask" else _surely_not_air(body, image, pilot)
         for name, data in cameras.items():
-            if (level := stray_counts(data, pilot.projected(name, solid), stray == "fit")) is not None:
+            if (level := stray_counts(data, pilot.projected(name, matter), stray == "fit")) is not None:
                 effects[name] += (level,)
                 pilot.terms[name].background += level.level
         if any(effects.values()):
@@ -214,6 +215,11 @@ def survey(
                 findings.append(
                     f"the support also holds activity outside the map's body, with {share:.1%} of the counts"
                 )
+        elif rule == "auto" and not cameras and len(plain) == len(pilot.sets) == 1 and source.grid is not None:
+            solid = without_air(pilot.terms[next(iter(plain))], pilot.mask, image, source.grid)
+            if solid is not None and (mask & ~solid).any():
+                mask = mask & solid
+                findings.append("the air around the body is left out: the lines through it hold only the background")
         mask = mask if keep is None else mask | keep
     mask, tissue = mask & pilot.seen, None
     if layered and aligned and body is not None and attenuation is not None:
