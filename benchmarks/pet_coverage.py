@@ -10,10 +10,13 @@ default warm-up. Every scan counts, whatever its verdict.
 from __future__ import annotations
 
 import argparse
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import torch
 from pet_phantoms import RANDOMS, SCATTER, WATER, background
+from tqdm import tqdm
 
 from sirf_hmc import Image, ImageGrid, Labels, PETGeometry, PETProjector, sample
 from sirf_hmc.simulation.phantoms import LONG, Ellipsoid
@@ -57,8 +60,8 @@ def main() -> None:
     parser.add_argument("--scans", type=int, default=20)
     parser.add_argument("--first", type=int, default=0, help="the first scan's seed")
     args = parser.parse_args()
-    torch.set_num_threads(1)
-    scans = [scores(args.first + number) for number in range(args.scans)]
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)) as pool:
+        scans = list(tqdm(pool.map(scores, range(args.first, args.first + args.scans)), total=args.scans))
     for name in scans[0]:
         held, z, error = np.array([scan[name] for scan in scans]).T
         rms = np.sqrt(np.mean(error**2))

@@ -187,7 +187,7 @@ def _next_size(ensemble: Ensemble) -> int | None:
     settled = LONGER not in ensemble.verdict.remedies and not any(unmixed(estimates))
     if (least >= goal and settled) or draws * ensemble.chains >= HOPELESS * max(goal, 100):
         return None
-    return math.ceil(draws * min(max(1.1 * goal / max(least, 1), 1.2), 2))
+    return math.ceil(draws * min(max(1.03 * goal / max(least, 1), 1.1), 1.6))
 
 
 def resize(store: Store, draws: int, **changes: Any) -> None:

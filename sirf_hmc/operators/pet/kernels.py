@@ -198,18 +198,23 @@ def run(
 @kernel
 def blur(source: Array, taps: Array, axis: int, slices: int, out: Array) -> None:
     """A symmetric filter along an axis of (y, x, z), with zeros around the image and beyond its `slices`."""
-    ny, nx, _ = source.shape
-    half = taps.size // 2
+    ny, nx, nz = source.shape
+    half, size = taps.size // 2, nx * nz
+    rows, results = source.reshape(ny, size), out.reshape(ny, size)
+    # A column is too short for a vector loop, so each tap takes a whole row. Along z a mask keeps the columns apart.
+    masks = np.ones((taps.size if axis == 2 else 1, size), np.float32)
+    for tap in range(taps.size * (axis == 2)):
+        for z in range(nz):
+            masks[tap, z::nz] = z < slices and 0 <= z + tap - half < slices
     for i in range(ny):
-        for j in range(nx):
-            out[i, j] = 0
-            for tap in range(taps.size):
-                a, b, c = i + (tap - half) * (axis == 0), j + (tap - half) * (axis == 1), (tap - half) * (axis == 2)
-                if 0 <= a < ny and 0 <= b < nx and abs(c) < slices:
-                    own, other = out[i, j, max(-c, 0) :], source[a, b, max(c, 0) :]
-                    weight = taps[tap]
-                    for z in range(slices - abs(c)):
-                        own[z] += weight * other[z]
+        results[i] = 0
+        for tap in range(taps.size):
+            row, shift = i + (tap - half) * (axis == 0), (tap - half) * (nz * (axis == 1) + (axis == 2))
+            if 0 <= row < ny and abs(shift) < size:
+                first, weight = max(-shift, 0), np.float32(taps[tap])
+                own, other, mask = results[i, first:], rows[row, max(shift, 0) :], masks[tap * (axis == 2), first:]
+                for n in range(size - abs(shift)):
+                    own[n] += weight * mask[n] * other[n]
 
 
 @kernel

@@ -69,9 +69,11 @@ def ray_tracing_twin(theirs: SIRFOperator, data: Any, probe: Array, projected: A
     lines = [_line(theirs, flat, view, scanner.segments[0].sinograms) for view in (0, scanner.views // 2)]
     views = np.unique([0, scanner.views // 2, scanner.views // 5, 2 * scanner.views // 3]).tolist()
     whole, total, tried = np.ones(grid.shape, bool), np.square(projected[:, :, views], dtype=float).sum(), []
-    for rays, square in itertools.product(RAYS, (False, True)):
+    # A fitted filter is never quite none, and costs as much as the projection, so none is tried first.
+    for rays, square, filtered in itertools.product(RAYS, (False, True), (False, True)):
         options: dict[str, Any] = {"rays": rays, "square": square, "axial_offset": axial_offset(grid)}
-        options["filters"] = _filters(PETPlan(PETProjector(scanner, grid, **options), whole, None, views), lines)
+        if filtered:
+            options["filters"] = _filters(PETPlan(PETProjector(scanner, grid, **options), whole, None, views), lines)
         plan = PETPlan(PETProjector(scanner, grid, **options), whole, None, views)
         ours, base = (plan.forward(theirs.tensor(image)).numpy() for image in (probe, level))
         wanted = projected.ravel()[plan.bins].astype(float)
