@@ -22,7 +22,7 @@ SMALL = therapy.Camera(voxel_size=9.6, views=8)
 BRIEF = {"chains": 1, "warmup": 4, "steps": (1, 2), "target_ess": None, "subsets": 1}
 # What makes a command long, and what stands in for it.
 SHORTER = {
-    r"--draws 2000": "--draws 12",
+    r"--draws 2000": "--draws 20",
     r"--target-ess \d+": "--target-ess 1",
     r"calibrate (striatal|spheres|abdomen)": r"calibrate \1 --voxel-size 9.9 --views 4",
     r"sirf-hmc calibrate (\S+)": r"sirf-hmc calibrate \1 --repeats 2 --workers 1 --draws 20",
@@ -46,7 +46,7 @@ PAGES = [page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.m
 def practice(tmp_path_factory):
     folder, resolve = tmp_path_factory.mktemp("practice"), Settings.resolve
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Settings, "resolve", lambda **given: resolve(**given | BRIEF | {"draws": given.get("draws", 8)}))
+        patch.setattr(Settings, "resolve", lambda **given: resolve(**given | BRIEF | {"draws": given.get("draws", 16)}))
         patch.setattr(therapy, "write_course", partial(therapy.write_course, camera=SMALL))
         patch.setattr("sirf_hmc.workflow.runner.HOPELESS", 0.1)
         course = therapy.write_course(folder)
@@ -59,12 +59,12 @@ def marked(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.sirf] * ("import sirf.STIR" in page.read_text("utf-8")))
 
 
-@pytest.mark.parametrize("page", map(marked, PAGES))
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES])
 def test_a_pages_examples_run(page, practice, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(practice, tmp_path / "here"))
     names = {"__name__": __name__}
     for language, text in blocks(page):
-        assert language in ("bash", "sh", "python", "text", "diff")
+        assert language in ("bash", "sh", "python", "text", "diff", "yaml")
         if language == "python":
             exec(compile(text, page.name, "exec"), names)
         for pattern, shorter in SHORTER.items() if language == "bash" else ():

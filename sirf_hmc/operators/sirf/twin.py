@@ -103,7 +103,7 @@ def twin_of(model: Any, image: Any, data: Any, counts: Array) -> Twin:
     backward = _difference(images[0] * probe, images[1] * probe, (sensitivity + np.abs(images[1])) * probe)
     if not backward <= LIMIT:
         raise InputError(f"its backward differs from the nearest built-in projector's by {backward:.1%}")
-    ours.background, ours.notes = theirs.background, theirs.notes
+    ours.background, ours.notes = theirs.background, ours.notes + theirs.notes
     ours.forget()
     speed = seconds[1] / seconds[0]
     return Twin(ours, max(forward, backward), speed, probe, images[1], sensitivity, theirs.threads, sums)
