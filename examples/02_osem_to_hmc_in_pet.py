@@ -109,8 +109,8 @@ def lesion_to_background(image):
 osem = run(pet.OSMAPOSLReconstructor())
 
 # %% [markdown]
-# The same calls on `HMCReconstructor`. It moves the model and the prior onto a fast twin, and says how well that matches.
-# The keywords are optional.
+# The same calls on `HMCReconstructor`. It moves the model and the prior onto a fast twin, and says how well that
+# matches. The keywords are optional.
 
 # %%
 length = {"chains": 2, "warmup": 20, "draws": 20, "steps": 4} if SMALL else {"target_ess": 200}

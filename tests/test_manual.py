@@ -1,6 +1,6 @@
 """The manual's commands and code, on a small practice patient and with very short runs.
 
-A "bash" or "python" block is run. An "sh" block needs files or machines that are not here, so its commands are only parsed.
+A "bash" or "python" block is run. An "sh" block needs what is not here, so its commands are only parsed.
 """
 
 import re

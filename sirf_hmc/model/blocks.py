@@ -96,7 +96,7 @@ def differentiated(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[fl
         leaves = [values.detach().requires_grad_() for values in inputs]
         value = function(*leaves)
         slopes = torch.autograd.grad(value, leaves, allow_unused=True, materialize_grads=True)
-    return float(value.detach()), slopes
+    return float(value.detach()), tuple(slope.detach() for slope in slopes)  # PyTorch 2.2's zeros need it
 
 
 class Layout:
