@@ -64,7 +64,7 @@ def test_resume_restarts_a_run_killed_in_set_up_and_refuses_changed_files(inputs
     with monkeypatch.context() as patch:
         patch.setattr("sirf_hmc.workflow.sample.survey", interrupted)
         assert run(*command, "broken") == 130
-    monkeypatch.setattr("sirf_hmc.report.write_report", lambda ensemble: None)  # slow, and tested elsewhere
+    monkeypatch.setattr("sirf_hmc.write_report", lambda ensemble, folder: None)  # slow, and tested elsewhere
     assert run("resume", "broken", "--quiet") == run(*command, "whole") == 0
     np.testing.assert_array_equal(Ensemble("broken").draws[...], Ensemble("whole").draws[...])
     (np.fromfile("mu.v", "<f4") * np.float32(1.01)).tofile("mu.v")
