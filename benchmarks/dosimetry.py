@@ -1,7 +1,7 @@
 """Totals and integrals from simulated DICOM of known activity: two peaks, two beds and three times.
 
     python benchmarks/dosimetry.py OUTPUT --patients 20    coverage; repeat it to resume
-    python benchmarks/dosimetry.py OUTPUT --joint          two peaks against each alone, and two beds against one
+    python benchmarks/dosimetry.py OUTPUT --joint 1 2      two peaks against each alone, and two beds against one
 
 The terms: 4.8 mm voxels, 40 views, scatter from noisy windows, outlines from an RTSTRUCT, and one chain of 100 draws
 with the default warm-up. Each patient's camera is off by a fresh calibration error of sd 4%, which is stated. Every
@@ -65,31 +65,36 @@ def tabulate(output: Path) -> None:
         )
 
 
-def joint(seed: int) -> None:
-    for beds, windows in ((2, [1]), (2, [2]), (2, [1, 2]), (1, [1, 2])):
-        with TemporaryDirectory() as folder:
-            course = write_course(folder, (96,), Camera(beds=beds), seed)
-            run = sampled(course, 0, windows, draws=300)
-        for name, (true,) in course.totals.items():
-            found = region_total(run, name)
-            print(
-                f"{beds} beds, windows {windows}, {name}: {found.mean / true - 1:+.2%} ± {found.sd / true:.2%}, of "
-                f"which counting {found.budget['counting'] / true:.2%}"
-            )
+def joint(seed: int, beds: int, windows: list[int]) -> str:
+    torch.set_num_threads(1)
+    with TemporaryDirectory() as folder:
+        course = write_course(folder, (96,), Camera(beds=beds), seed)
+        run, lines = sampled(course, 0, windows, draws=500), []
+    for name, (true,) in course.totals.items():
+        found = region_total(run, name)
+        parts = ", ".join(f"{source} {sd / true:.2%}" for source, sd in found.budget.items())
+        lines.append(
+            f"seed {seed}, {beds} beds, windows {windows}, {name}: {found.mean / true - 1:+.2%} ± "
+            f"{found.sd / true:.2%} ({parts}); {found.ess:.0f} effective draws"
+        )
+    return "\n".join(lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("output", type=Path)
     parser.add_argument("--patients", type=int, default=20)
-    parser.add_argument("--joint", action="store_true")
+    parser.add_argument("--joint", type=int, nargs="+", metavar="SEED")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
-    if args.joint:
-        return joint(seed=1)
     args.output.mkdir(parents=True, exist_ok=True)
     left = [number for number in range(1, args.patients + 1) if not (args.output / f"{number}.json").exists()]
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
+        if args.joint:
+            cases = ((2, [1, 2]), (1, [1, 2]), (2, [1]), (2, [2]))
+            for compared in [pool.submit(joint, seed, *case) for seed in args.joint for case in cases]:
+                print(compared.result(), flush=True)
+            return
         for future in [pool.submit(patient, args.output, number) for number in left]:
             future.result()
     tabulate(args.output)

@@ -17,9 +17,10 @@ import numpy as np
 import scipy.stats
 from scipy import ndimage
 
-from sirf_hmc import Image, Scan, Sphere, read_image, read_scan, reconstruct, region_mean, resume, sample
+from sirf_hmc import DataSet, Image, Scan, Sphere, read_image, read_scan, reconstruct, region_mean, resume, sample
 from sirf_hmc.analysis.regions import as_mask, as_regions
 from sirf_hmc.io.preparation import prepared
+from sirf_hmc.optimize.camera import head_sensitivities
 from sirf_hmc.simulation.scans import block_sums, fine_projection, finer
 from sirf_hmc.workflow.files import ModelFiles
 
@@ -130,14 +131,21 @@ def kidney_outlines(folder: Path) -> dict[str, Image]:
 
 
 def lesions(files: ModelFiles, folder: Path, output: Path, seed: int, **settings: int) -> None:
-    """A lesion's truth is what was added, plus the little that MLEM finds there without it. It adds no scatter."""
+    """A lesion's truth is what was added, plus the little that MLEM finds there without it. It adds no scatter.
+
+    It is seen through the stated PSF, and by heads whose sensitivities are those that the real counts show.
+    """
     scan = files.read()
     operator = files.factory(scan, files.mapped(scan))()
     grid, native = finer(scan.geometry, 2).grid, reconstruct(operator, scan, iterations=30)
     balls = {name: as_mask(voxels, grid.shape) for name, voxels in as_regions(LESIONS, grid.shape, grid).items()}
     added = sum(balls.values()) * np.float32(UPTAKE / 8)
     mu = np.kron(operator.mu, np.ones((2, 2, 2), np.float32))
-    extra = np.random.default_rng(seed).poisson(fine_projection(added, mu, scan.geometry, operator.psf, 2))
+    heads = head_sensitivities(DataSet(operator, scan), operator(native).numpy(), forced=True)
+    gains = np.array([1, *heads.ratios])
+    seen = fine_projection(added, mu, scan.geometry, operator.psf, 2) * (gains / gains.mean())[heads.heads, None, None]
+    extra = np.random.default_rng(seed).poisson(seen)
+    print(f"The second head's sensitivity is {gains[1]:.3f} times the first's.")
     *drawn, bare = LESIONS
     regions = {bare: Sphere(LESIONS[bare].centre, LESIONS[bare].radius + 12)}
     if (output / "ensemble.h5").exists():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.effects import Resolution
+from sirf_hmc.model.effects import PeakSensitivity, Resolution, ScatterScale
 
 if TYPE_CHECKING:
     from sirf_hmc.ensemble.ensemble import Ensemble
@@ -40,21 +41,35 @@ class Doubts:
         self._errors = {name: sd for name, sd in errors.items() if sd}
         found = {*self._kinds, *self._errors, *["outline"] * bool(np.any(by_size))}
         self.sources = tuple(name for name in SOURCES if name in found)
+        self._normals: dict[tuple[str, int], Array] = {}
 
     def _normal(self, source: str, number: int = 0) -> Array:
         """Evenly spaced quantiles in a random order, so that even a short run gets the stated sd."""
         run = self._run
-        size = run.chains * run.draws_per_chain
-        order = np.random.default_rng([run.settings["seed"], SOURCES.index(source), number]).permutation(size)
-        return ndtri((order + 0.5) / size).reshape(run.chains, -1)
+        if (source, number) not in self._normals:
+            size = run.chains * run.draws_per_chain
+            order = np.random.default_rng([run.settings["seed"], SOURCES.index(source), number]).permutation(size)
+            self._normals[source, number] = ndtri((order + 0.5) / size).reshape(run.chains, -1)
+        return self._normals[source, number]
+
+    @cached_property
+    def _voxels(self) -> Array:
+        return np.flatnonzero(self._run.support)
 
     @cached_property
     def _factors(self) -> Array:
         """(chain, draw, factor), in units of the stored responses."""
         # Where the counts rescale what was stated, either may be right: the interval reaches both.
         sds = [np.hypot(1, np.log(self._run.parameters[name]) / 2 / sd) for name, sd in self._spreads.items()]
-        # Beds and peaks share a camera, and so the error in a shape.
-        noise = [self._normal(_kind(name), n) for name, own in self._spreads.items() for n in range(len(own))]
+        # Beds and peaks share a camera, and so the error in a shape. But each peak has scatter windows of its own.
+        further = [name.removesuffix(PeakSensitivity.kind) for name in self._run.parameters]
+        peaks = {f"{name}{ScatterScale.kind}": re.sub(r"^bed \d+", "", name) for name in further if name.endswith(": ")}
+        numbers = {name: 1 + sorted(set(peaks.values())).index(peak) for name, peak in peaks.items()}
+        noise = [
+            self._normal(_kind(name), numbers.get(name, n))
+            for name, own in self._spreads.items()
+            for n in range(len(own))
+        ]
         return np.concatenate(sds, axis=2) * np.stack(noise, axis=2)
 
     @cached_property
@@ -68,7 +83,7 @@ class Doubts:
             return amounts
         (total, volume), run = amounts, self._run
         outline = list(run.outlines).index(name) if run.is_outline(name, voxels) else None
-        inside = np.searchsorted(np.flatnonzero(run.support), voxels[run.support.flat[voxels]])
+        inside = np.searchsorted(self._voxels, voxels[run.support.flat[voxels]])
         if self._kinds:
             images = self._images
             effects = (

@@ -8,7 +8,7 @@ from sirf_hmc.ensemble.header import Header, HotSpotRecord, LayersRecord, Outlin
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
-from sirf_hmc.model.layered import Doubts, LayeredPrior
+from sirf_hmc.model.layered import LayeredPrior, Unsettled
 from sirf_hmc.model.layers import Cells
 from sirf_hmc.model.outlines import FINE, Anatomy, Outline, Patch, grid_for
 from sirf_hmc.optimize.outline_fit import SEARCH, OutlineFit
@@ -78,7 +78,7 @@ def restored_layers(store: Store, header: Header, shape: tuple[int, ...], grid: 
             for number, (name, sds) in enumerate(spreads.items())
         }
         by_size = np.array(record["doubts"] or [], float).reshape(-1, 2)
-        doubts = None if record["doubts"] is None else Doubts(by_size.reshape(len(anatomy.outlines), 2), spreads)
+        doubts = None if record["doubts"] is None else Unsettled(by_size.reshape(len(anatomy.outlines), 2), spreads)
         sound = (
             layer.shape == voxel.shape == spots.shape == start.shape == smoothness.shape == (layer.size,)
             and tissue.shape == (header["voxels"],)

@@ -114,6 +114,7 @@ class Layout:
 
         self._starts, self._scales = joined([b.starts for b in blocks]), joined([b.scales for b in blocks])
         self.real = joined([np.full(b.starts.size, b.domain == "real") for b in blocks]) > 0
+        self._any_real = bool(self.real.any())
         # In the sampler's coordinates:
         self.start = torch.where(self.real, 1, self._starts).to(like.dtype)
         self.scale = torch.where(self.real, 1 / SPAN, self._scales).to(like.dtype)
@@ -121,7 +122,7 @@ class Layout:
     def values(self, vector: Tensor) -> Tensor:
         """The blocks' values, end to end and in float64."""
         own = vector[self.voxels :].double()
-        return torch.where(self.real, self._starts + SPAN * self._scales * own.log(), own)
+        return torch.where(self.real, self._starts + SPAN * self._scales * own.log(), own) if self._any_real else own
 
     def parameters(self, vector: Tensor) -> dict[str, Tensor]:
         return dict(zip((block.name for block in self.blocks), self.values(vector).split(self._sizes), strict=True))
@@ -142,5 +143,7 @@ class Layout:
             energy += cost
             parts[-1] += slope
         own, slopes = vector[self.voxels :].double(), torch.cat(parts)
+        if not self._any_real:
+            return energy, slopes.to(vector.dtype)
         energy += float(own[self.real].log().sum())
         return energy, torch.where(self.real, (SPAN * self._scales * slopes + 1) / own, slopes).to(vector.dtype)

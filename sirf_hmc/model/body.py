@@ -79,7 +79,11 @@ def misalignment(body: Array, field: Array, image: Array, grid: ImageGrid) -> tu
     allowed = np.pad(body.astype(np.float32), [(reach[0],) * 2, (0, 0), (0, 0)], mode="edge")
     allowed = np.pad(allowed, [(0, 0), *((n, n) for n in reach[1:])])
     known = (extent * field).astype(np.float32)
-    held = signal.correlate(allowed, known, mode="valid", method="fft") / extent.sum()
+    if not known.any():
+        return None
+    box = ndimage.find_objects((known > 0).view(np.uint8))[0]
+    wider = tuple(slice(side.start, side.stop + 2 * n) for side, n in zip(box, reach, strict=True))
+    held = signal.correlate(allowed[wider], known[box], mode="valid", method="fft") / extent.sum()
     gains = held - held[tuple(reach)]
     if gains.max() < SHIFT_GAIN:
         return None

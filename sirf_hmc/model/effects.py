@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sirf_hmc.compiling import compiled
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.blocks import Block, Normal
+from sirf_hmc.model.blocks import Block, Normal, differentiated
+from sirf_hmc.model.detector_blur import DetectorBlur
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.registry import class_of, own_kind
 
@@ -25,7 +24,30 @@ HEAD_SPREAD = 0.1  # the prior sd of a head's log sensitivity, against the first
 SCATTER_SPREAD, RESOLUTION_SPREAD = 0.2, 0.15  # those of the log of the scatter's scale, and of the PSF's width
 PEAK_SPREAD = 0.2  # the same, for a further photopeak's sensitivity
 DIRECTIONS = ("axial", "transaxial")
-LEAST_KEPT = 0.1
+
+
+class WithSlopes(NamedTuple):
+    """An action that brings its own derivatives. On a small scan, torch's would cost as much as the projections.
+
+    `back` takes the action's arguments and the slopes by its two results, and gives those by its three arguments.
+    """
+
+    action: Action
+    back: Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, ...]]
+
+    def __call__(self, primary: Tensor, background: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        return self.action(primary, background, values)
+
+    @classmethod
+    def of(cls, action: Action) -> WithSlopes:
+        def back(*given: Tensor) -> tuple[Tensor, ...]:
+            def paired(*arguments: Tensor) -> Tensor:
+                primary, background = action(*arguments)
+                return (primary * given[3] + background * given[4]).sum()
+
+            return differentiated(paired, *given[:3])[1]
+
+        return action if isinstance(action, cls) else cls(action, back)
 
 
 @dataclass(frozen=True)
@@ -63,7 +85,10 @@ class StrayCounts(Effect):
         return Block(self.kind, self.level, self.error, unit="counts a bin")
 
     def on(self, bins: Array, operator: Operator) -> Action:
-        return lambda primary, background, level: (primary, background + level)
+        return WithSlopes(
+            lambda primary, background, level: (primary, background + level),
+            lambda p, r, level, by_p, by_r: (by_p, by_r, by_r.sum()[None]),
+        )
 
 
 @dataclass(frozen=True)
@@ -95,11 +120,14 @@ class HeadSensitivities(Effect):
         heads = np.take(self.heads, np.unravel_index(bins, operator.data_shape)[operator.view_axis])
         members = operator.tensor(heads == np.arange(count)[:, None])
 
-        def action(primary: Tensor, background: Tensor, ratios: Tensor) -> tuple[Tensor, Tensor]:
-            gains = torch.cat([ratios.new_ones(1), ratios])
-            return primary * ((gains / gains.mean()) @ members), background
+        def gains(ratios: Tensor) -> Tensor:
+            return torch.cat([ratios.new_ones(1), ratios]) * (count / (1 + ratios.sum()))
 
-        return action
+        def back(p: Tensor, r: Tensor, ratios: Tensor, by_p: Tensor, by_r: Tensor) -> tuple[Tensor, ...]:
+            own, by_gains = gains(ratios), (members * (p * by_p)).sum(dim=1)
+            return by_p * (own @ members), by_r, own[0] * (by_gains[1:] - own @ by_gains / count)
+
+        return WithSlopes(lambda primary, background, ratios: (primary * (gains(ratios) @ members), background), back)
 
 
 @dataclass(frozen=True)
@@ -119,7 +147,10 @@ class PeakSensitivity(Effect):
         return Block(self.kind, self.factor, self.error, penalty=_log_normal(PEAK_SPREAD), unit="× the stated one")
 
     def on(self, bins: Array, operator: Operator) -> Action:
-        return lambda primary, background, factor: (primary * factor, background)
+        return WithSlopes(
+            lambda primary, background, factor: (primary * factor, background),
+            lambda p, r, factor, by_p, by_r: (by_p * factor, by_r, (p * by_p).sum()[None]),
+        )
 
 
 @dataclass(frozen=True)
@@ -137,7 +168,10 @@ class ScatterScale(Effect):
         return Block(self.kind, 1.0, self.error, penalty=_log_normal(SCATTER_SPREAD), unit="× the estimate")
 
     def on(self, bins: Array, operator: Operator) -> Action:
-        return lambda primary, background, factor: (primary, background * factor)
+        return WithSlopes(
+            lambda primary, background, factor: (primary, background * factor),
+            lambda p, r, factor, by_p, by_r: (by_p, by_r * factor, (r * by_r).sum()[None]),
+        )
 
 
 @dataclass(frozen=True)
@@ -164,75 +198,25 @@ class Resolution(Effect):
         layout, shape = operator.detector_layout(), operator.data_shape
         if layout is None:
             raise InputError("the resolution can be sampled only for a model whose geometry is known")
-        pixels, boxes = operator.tensor(layout.pixels), operator.tensor(layout.boxes)
-        factors = None if layout.factors is None else operator.tensor(layout.factors.ravel()[bins])
-        index, own = np.full(math.prod(shape), -1, np.int32), np.arange(bins.size, dtype=np.int32)
-        index[bins] = own if factors is None else np.where(factors.numpy() > 0, own, -1)
-        tables = []
-        for axis, starts in zip(layout.axes, (layout.starts, ()), strict=True):
-            stride, opens = math.prod(shape[axis + 1 :]), np.isin(np.arange(shape[axis] + 1), (0, *starts, shape[axis]))
-            place = bins // stride % shape[axis]
-            ends = (stride, opens[place + 1]), (-stride, opens[place])
-            sides = np.array([np.where(end, -1, index.take(bins + step, mode="clip")) for step, end in ends])
-            tables.append(np.where((sides < 0) | (index[bins] < 0), own, sides).astype(np.uint32))
-        inverse = None if factors is None else torch.where(factors > 0, 1 / factors, 0)
+        blur = DetectorBlur(layout, shape, bins)
+        pixels, boxes = np.asarray(layout.pixels), np.asarray(layout.boxes)
+
+        def amounts(ratios: Tensor) -> Array:
+            with np.errstate(all="ignore"):
+                return ((ratios.numpy() ** 2 - 1) * self.sigma**2 - boxes) / (2 * pixels**2)
 
         def action(primary: Tensor, background: Tensor, ratios: Tensor) -> tuple[Tensor, Tensor]:
-            amounts = ((ratios**2 - 1) * self.sigma**2 - boxes) / (2 * pixels**2)
-            if inverse is None:
-                return _Blur.apply(primary, amounts, *tables), background
-            return _Blur.apply(primary * inverse, amounts, *tables) * factors, background
+            return torch.from_numpy(blur.forward(primary.numpy(), amounts(ratios))), background
 
-        return action
+        def back(p: Tensor, r: Tensor, ratios: Tensor, by_p: Tensor, by_r: Tensor) -> tuple[Tensor, ...]:
+            by_primary, by_amounts = blur.back(p.numpy(), amounts(ratios), by_p.contiguous().numpy())
+            return (
+                torch.from_numpy(by_primary),
+                by_r,
+                ratios * torch.from_numpy(by_amounts * (self.sigma / pixels) ** 2),
+            )
 
-
-class _Blur(torch.autograd.Function):
-    """p + Σ θ ∂²p, held above `LEAST_KEPT` · p: sharpening would take the far tails below zero."""
-
-    @staticmethod
-    def forward(ctx: Any, primary: Tensor, amounts: Tensor, rows: Array, bins: Array) -> Tensor:
-        ctx.inputs = primary.detach().numpy(), amounts.detach().numpy(), rows, bins
-        return torch.from_numpy(_blurred(*ctx.inputs))
-
-    @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        by_primary, by_amounts = _blurred_back(*ctx.inputs, slope.contiguous().numpy())
-        return torch.from_numpy(by_primary), torch.from_numpy(by_amounts), None, None
-
-
-@compiled(fastmath=True, inline="always")
-def _curvature(p: Array, sides: Array, i: int) -> float:
-    """0 in a bin that lacks a neighbour: the projection does not level off at the detector's edge."""
-    return 0.0 if sides[0, i] == i or sides[1, i] == i else p[sides[0, i]] + p[sides[1, i]] - p[i] - p[i]
-
-
-@compiled(fastmath=True)
-def _blurred(p: Array, amounts: Array, rows: Array, bins: Array) -> Array:
-    out = np.empty_like(p)
-    for i in range(p.size):
-        out[i] = max(
-            p[i] + amounts[0] * _curvature(p, rows, i) + amounts[1] * _curvature(p, bins, i), LEAST_KEPT * p[i]
-        )
-    return out
-
-
-@compiled(fastmath=True)
-def _blurred_back(p: Array, amounts: Array, rows: Array, bins: Array, slope: Array) -> tuple[Array, Array]:
-    out, down, over, first, second = np.empty_like(p), np.zeros_like(p), np.zeros_like(p), 0.0, 0.0
-    for i in range(p.size):
-        along, across = _curvature(p, rows, i), _curvature(p, bins, i)
-        if p[i] + amounts[0] * along + amounts[1] * across < LEAST_KEPT * p[i]:
-            out[i] = LEAST_KEPT * slope[i]
-            continue
-        out[i] = slope[i]
-        down[i] = 0 if rows[0, i] == i or rows[1, i] == i else amounts[0] * slope[i]
-        over[i] = 0 if bins[0, i] == i or bins[1, i] == i else amounts[1] * slope[i]
-        first += slope[i] * along
-        second += slope[i] * across
-    for i in range(p.size):
-        out[i] += down[rows[0, i]] + down[rows[1, i]] - down[i] - down[i]
-        out[i] += over[bins[0, i]] + over[bins[1, i]] - over[i] - over[i]
-    return out, np.array([first, second]).astype(p.dtype)
+        return WithSlopes(action, back)
 
 
 def _log_normal(spread: float) -> Normal:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import sparray
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
@@ -18,6 +20,7 @@ from sirf_hmc.model import layer_kernels as kernels
 from sirf_hmc.model.blocks import Block, Layout, Normal, Parameters, Slopes
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.lattice import Lattice
+from sirf_hmc.model.layer_motion import STIFFEST, LayerMotion
 from sirf_hmc.model.layers import Cells, Layers, Placement
 from sirf_hmc.model.outlines import Anatomy
 from sirf_hmc.model.posterior import Posterior
@@ -35,23 +38,22 @@ EDGE = 15.0  # mm; n counts place an outline to about EDGE / √n, if all else i
 # A level is known about this many times worse than its own counts would fix it, as other activity overlies it. A cold
 # level's scale must not fall below that: near zero it would shrink further, and hold the chain there.
 COLD = 8.0
-# n counts fix the sum over hot cells to 1/√n, however free each one is. A cell's width is held to this many times that,
-# or a few such cells would set the step for all.
-STIFFEST = 8.0
 SHIFT = "outline shift"
 AXES = ("left", "posterior", "superior")
 
 
-class Doubts(NamedTuple):
+class Unsettled(NamedTuple):
     """What the counts cannot settle. Each draw's totals and regions get a random share of it.
 
     Attributes:
         by_size: For each outline, what one sd of its size adds to its total and to the log of its volume.
         spreads: For the blocks that stand for a shape, the least sd of the log of each value at any one place.
+        responses: How the log cells follow each of those values. A run stores only their effects on its voxels.
     """
 
     by_size: Array
     spreads: Mapping[str, Array]
+    responses: Mapping[str, Array] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class LayeredPrior(Prior):
     moving: Array
     starts: Mapping[str, Array] = field(default_factory=dict)
     responses: Mapping[str, Array] = field(default_factory=dict)
-    doubts: Doubts | None = None
+    doubts: Unsettled | None = None
 
     def __str__(self) -> str:
         return self.name
@@ -128,6 +130,7 @@ class LayeredPosterior(Posterior):
         counts = layers.sums(self.cell_counts)[:-1]
         # An outline is placed by the counts that it has, or lacks, beside what surrounds it.
         inner, outer = self.levels[:-1], self.levels[[shape.host for shape in prior.anatomy.shapes]]
+        self.cold = inner < outer
         self.information = counts / inner * (inner - outer) ** 2 / (inner + outer) / EDGE**2
         self.level_scales = np.sqrt((inner + outer) * inner / (counts + 1e-3 * inner * self.cell_sensitivity.mean()))
         blocks = (*self.term.blocks, *self._shifts())
@@ -151,7 +154,7 @@ class LayeredPosterior(Posterior):
         full = spacing.prod() / spacing**2 / GRAIN
         joined = layers.paired & (self.prior.spots[:, None] == self.prior.spots[layers.neighbours])
         weights = joined * full * np.minimum(smoothness[:, None], smoothness[layers.neighbours])
-        self._weights = weights.astype(self._dtype)
+        self.weights = weights.astype(self._dtype)
         self.stiffness = weights.sum(axis=1) + np.bincount(layers.neighbours.ravel(), weights.ravel(), self.size)
         # It is the mean of c that should be smooth. Without this, a freed area would be expected to be hot.
         spread = LOCAL_VARIANCE / np.maximum(self.stiffness, full.sum() * smoothness)
@@ -215,11 +218,13 @@ class LayeredPosterior(Posterior):
 
     def _doubted(self) -> list[Array]:
         """What one sd of each doubted factor adds to each cell's amount."""
-        spreads, amounts = self.prior.doubts.spreads if self.prior.doubts else {}, self._held.share * self.prior.start
+        doubts, amounts = self.prior.doubts, self._held.share * self.prior.start
+        if doubts is None:
+            return []
         return [
             amounts * sd * row
-            for name in spreads
-            for sd, row in zip(spreads[name], self.prior.responses[name], strict=True)
+            for name, rows in doubts.responses.items()
+            for sd, row in zip(doubts.spreads[name], rows, strict=True)
         ]
 
     def constants(self) -> dict[str, Array]:
@@ -259,7 +264,7 @@ class LayeredPosterior(Posterior):
 
     def laplacian(self, logs: Array) -> Array:
         """The roughness's derivative by these log cells."""
-        return kernels.roughness(logs, self.layers.neighbours, self._weights)
+        return kernels.roughness(logs, self.layers.neighbours, self.weights)
 
     def _roughness(self, cells: Array, with_energy: bool) -> tuple[float, Array]:
         """The prior's energy, and its derivative by the log cells."""
@@ -269,6 +274,13 @@ class LayeredPosterior(Posterior):
         energy = float((logs * slopes).sum()) / 2 if with_energy else math.nan
         energy += kernels.pin(logs, *self._pins, slopes)
         return energy, slopes.astype(self._dtype, copy=False)
+
+    @cached_property
+    def _motion(self) -> LayerMotion:
+        return LayerMotion(self)
+
+    def metric(self, scale: Tensor) -> tuple[Tensor, Tensor, Sequence[sparray]]:
+        return self._motion.metric(scale)
 
     def widest(self, mean: Tensor) -> Tensor:
         placement, cells, gains = self.opened(mean, self._parameters(mean))

@@ -14,11 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sirf_hmc import elementary
 from sirf_hmc.arrays import Values, non_negative, to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Image, ImageGrid
 from sirf_hmc.model.blocks import Block, Parameters, Slopes, differentiated
 from sirf_hmc.model.lattice import Lattice, shifted
+from sirf_hmc.model.stencil import LogStencil
 
 
 class Penalty(NamedTuple):
@@ -198,9 +200,12 @@ class LogQuadraticPrior(Prior):
         return False
 
     def on(self, lattice: Lattice) -> Penalty:
-        laplacian = lattice.laplacian([self.beta * (min(lattice.spacing) / d) ** 2 for d in lattice.spacing])
-        pieces = lattice.pieces()
+        weights, pieces = [self.beta * (min(lattice.spacing) / d) ** 2 for d in lattice.spacing], lattice.pieces()
         power = lattice.tensor(1 - 1 / np.bincount(pieces)[pieces])
+        if elementary.suits(power) and lattice.inside.ndim <= 3:
+            stencil = LogStencil(lattice.inside, weights, power.numpy())
+            return Penalty(stencil.energy, stencil.gradient)
+        laplacian = lattice.laplacian(weights)
 
         def energy(x: Tensor) -> float:
             logs = x.double().log()

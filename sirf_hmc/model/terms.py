@@ -17,6 +17,7 @@ from sirf_hmc.arrays import to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.blocks import Block, Parameters, Slopes
+from sirf_hmc.model.effects import WithSlopes
 from sirf_hmc.model.likelihood import ChiSquare, Correlated, Likelihood, Poisson
 from sirf_hmc.operators.restriction import Restriction, Selection
 
@@ -85,7 +86,7 @@ class ProjectedTerm(DataTerm):
             self.likelihood = Correlated(*whole, torch.as_tensor(bins, device=operator.device))
         elif data.likelihood == "chi2":
             self.likelihood = ChiSquare(operator.tensor(counts[bins]), self.weights.mul)
-        self._actions = [effect.on(bins, operator) for effect in data.effects]
+        self._actions = [WithSlopes.of(effect.on(bins, operator)) for effect in data.effects]
         blocks = (effect.block() for effect in data.effects)
         self.blocks = tuple(replace(block, name=f"{name}: {block.name}") if name else block for block in blocks)
         self.views = projector.views if data.precision is None else 1
@@ -131,31 +132,32 @@ class ProjectedTerm(DataTerm):
     def subsets(self, count: int) -> list[ProjectedTerm]:
         return [ProjectedTerm(self._data, part, self._lost, self._name) for part in self.projector.subsets(count)]
 
-    def _affected(self, primary: Tensor, values: Sequence[Tensor]) -> Tensor:
-        background = self.background
-        for action, own in zip(self._actions, values, strict=True):
-            primary, background = action(primary, background, own.to(primary.dtype))
-        return primary + background
+    def _affected(self, x: Tensor, parameters: Parameters) -> tuple[Tensor, list[tuple[Tensor, Tensor, Tensor]]]:
+        """The expected counts, and what each action was given."""
+        primary, background, given = self.projector.forward(x), self.background, []
+        for action, block in zip(self._actions, self.blocks, strict=True):
+            given.append((primary, background, parameters[block.name].to(primary.dtype)))
+            primary, background = action(*given[-1])
+        return primary + background, given
 
     def expected(self, x: Tensor, parameters: Parameters | None = None) -> Tensor:
         """The expected counts of a draw. The blocks are at their starts unless `parameters` are given."""
         parameters = self.starts() if parameters is None else parameters
-        return self._affected(self.projector.forward(x), [parameters[block.name] for block in self.blocks])
+        return self._affected(x, parameters)[0]
 
     def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
-        by_block: Sequence[Tensor] = ()
+        by_block = {}
         if self.blocks:
-            with torch.enable_grad():
-                primary = self.projector.forward(x).requires_grad_()
-                values = [parameters[block.name].detach().requires_grad_() for block in self.blocks]
-                affected = self._affected(primary, values)
-                expected = affected.detach()
-                slope, *by_block = torch.autograd.grad(affected, [primary, *values], self.likelihood.slope(expected))
-            gradient = self.projector.adjoint(slope)
+            expected, given = self._affected(x, parameters)
+            by_primary = by_background = self.likelihood.slope(expected)
+            for action, block, own in reversed(list(zip(self._actions, self.blocks, given, strict=True))):
+                by_primary, by_background, slope = action.back(*own, by_primary, by_background)
+                by_block[block.name] = slope.double()
+            gradient = self.projector.adjoint(by_primary)
         else:
             expected, gradient = self.likelihood.gradient(self.projector, x, self.background)
         energy = self.likelihood.energy(expected) if with_energy else math.nan
-        return Slopes(energy, gradient, {block.name: one for block, one in zip(self.blocks, by_block, strict=True)})
+        return Slopes(energy, gradient, by_block)
 
     def gradient(self, x: Tensor) -> Tensor:
         return super().gradient(x) if self.blocks else self.likelihood.gradient(self.projector, x, self.background)[1]

@@ -18,6 +18,7 @@ CORE = 0.3  # of its peak: the part of a spot that is cut loose
 APART = 0.6  # of its peak: a spot must stand apart from hotter ones down to this
 RUNG = 1.25  # the ratio between the levels that are tried
 NARROWEST, SPIKE = 5.0, 1.3  # a σ in mm, and the most that a cell may exceed the fit smoothed by it
+SMALLEST = 800.0  # mm³; no camera resolves less, and a cell or two set free would only soak up noise
 FEWEST_COUNTS = 30.0  # beyond that median, to be listed
 
 
@@ -61,6 +62,7 @@ def hot_spots(fitted: LayeredPosterior) -> tuple[Array, list[HotSpot]]:
                     [names[n] for n in np.unique(layer[seen & beside]) if n != layer[peak] and names[n]],
                 )
             )
+    spots[np.bincount(spots)[spots] * math.prod(anatomy.grid.spacing) < SMALLEST] = 0
     return spots, sorted(listed, key=lambda spot: -spot.share)
 
 

@@ -18,7 +18,7 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.model.blocks import Block
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.effects import Resolution
-from sirf_hmc.model.layered import SHIFT, Doubts, LayeredPosterior, LayeredPrior
+from sirf_hmc.model.layered import SHIFT, LayeredPosterior, LayeredPrior, Unsettled
 from sirf_hmc.model.layers import Cells, Layers
 from sirf_hmc.model.outlines import Anatomy
 from sirf_hmc.optimize.hot_spots import HotSpot, despiked, hot_spots
@@ -88,7 +88,7 @@ def fit_outlines(
     peak = posterior(prior)
     found = responses(peak)
     spreads = {block.name: _doubt(block) for block in peak.layout.blocks if block.name in found.by_block}
-    doubts = Doubts(error * found.by_growth, spreads)
+    doubts = Unsettled(error * found.by_growth, spreads, found.settled)
     return OutlineFit(replace(prior, moving=moving, responses=found.by_block, doubts=doubts), listed, found.sizes)
 
 

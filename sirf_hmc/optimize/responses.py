@@ -10,7 +10,7 @@ import numpy as np
 from sirf_hmc.arrays import to_numpy
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.blocks import Parameters
-from sirf_hmc.model.effects import Resolution, ScatterScale
+from sirf_hmc.model.effects import PEAK_SPREAD, PeakSensitivity, Resolution, ScatterScale
 from sirf_hmc.model.layered import LayeredPosterior
 
 ITERATIONS = 30
@@ -39,11 +39,13 @@ class Responses(NamedTuple):
         by_block: For the scatter's scale and the resolution, (value, cell): each log cell by each log value.
         by_growth: For each outline, its total and the log of its volume by a mm of growth.
         sizes: Each outline layer's, by name.
+        settled: `by_block`, once the further photopeaks' sensitivities have followed too.
     """
 
     by_block: dict[str, Array]
     by_growth: Array
     sizes: dict[str, Size]
+    settled: dict[str, Array]
 
 
 class _Linearised:
@@ -73,11 +75,37 @@ class _Linearised:
         step = STEP / (size or 1)
         return (self._slopes(self._image + step * change, self.parameters) - self.by_image) / step
 
-    def by_value(self, name: str, index: int) -> Array:
-        """The same, for the log of one of a block's values."""
+    def _raised(self, name: str, index: int) -> Parameters:
         values = self.parameters[name].clone()
         values[index] *= math.exp(STEP)
-        return (self._slopes(self._image, {**self.parameters, name: values}) - self.by_image) / STEP
+        return {**self.parameters, name: values}
+
+    def by_value(self, name: str, index: int) -> Array:
+        """The same, for the log of one of a block's values."""
+        return (self._slopes(self._image, self._raised(name, index)) - self.by_image) / STEP
+
+    def settled(self, by_block: dict[str, Array]) -> dict[str, Array]:
+        """Let the further peaks' sensitivities follow. They leave the first peak to set the image's amount."""
+        peaks = [name for name in self.parameters if name.endswith(PeakSensitivity.kind)]
+        if not peaks:
+            return by_block
+        image, couplings = self.fitted.lattice.tensor(self._image), np.array([self.by_value(name, 0) for name in peaks])
+
+        def by_peaks(parameters: Parameters) -> Array:
+            slopes = self.fitted.term.slopes(image, parameters, False).parameters
+            return np.array([float(slopes[name] * parameters[name]) for name in peaks])
+
+        def pull(name: str, index: int, logs: Array) -> Array:
+            direct = (by_peaks(self._raised(name, index)) - at_fit) / STEP
+            return direct + couplings @ self.image(self.amounts * logs)
+
+        at_fit, own = by_peaks(self.parameters), np.array([self.relaxed(coupling)[0] for coupling in couplings])
+        curvature = np.array([pull(name, 0, logs) for name, logs in zip(peaks, own, strict=True)]).T
+        curvature += np.eye(len(peaks)) / PEAK_SPREAD**2
+        return {
+            name: np.float32([row - np.linalg.solve(curvature, pull(name, n, row)) @ own for n, row in enumerate(rows)])
+            for name, rows in by_block.items()
+        }
 
     def _curvature(self, logs: Array) -> tuple[Array, Array]:
         pieces, by_image = self.fitted.pieces, self.by_change(self.image(self.amounts * logs))
@@ -124,8 +152,9 @@ def responses(fitted: LayeredPosterior) -> Responses:
             each, rest = zip(*(model.relaxed(model.by_value(name, n)) for n in range(len(values))), strict=True)
             by_block[name] = np.array(each, np.float32)
             by_width += model.growth_slopes(np.sum(rest, axis=0)) * name.endswith(Resolution.kind)
+    settled = model.settled(by_block)
     if not (layers.count and prior.cells.reach):
-        return Responses(by_block, np.zeros((len(prior.anatomy.outlines), 2)), {})
+        return Responses(by_block, np.zeros((len(prior.anatomy.outlines), 2)), {}, settled)
 
     def in_outlines(values: Array) -> Array:
         return prior.anatomy.members @ layers.sums(values)[:-1]
@@ -147,4 +176,4 @@ def responses(fitted: LayeredPosterior) -> Responses:
         # All surfaces grow at once, so a neighbour can hide an outline's own curvature.
         total = curvature + GROWTH_SPREAD**-2
         sizes[name] = Size(*map(float, (-slope / total, total**-0.5, -width / total))) if curvature > 0 else Size()
-    return Responses(by_block, by_growth, sizes)
+    return Responses(by_block, by_growth, sizes, settled)

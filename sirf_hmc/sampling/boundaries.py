@@ -2,9 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Protocol, runtime_checkable
+
+import numpy as np
 import torch
+from scipy.sparse import sparray
 from torch import Tensor
 from torch.nn import functional
+
+from sirf_hmc import elementary
+from sirf_hmc.sampling import softplus
 
 
 class Boundary:
@@ -14,6 +22,7 @@ class Boundary:
 
     def __init__(self, scale: Tensor) -> None:
         self.scale = scale
+        self.momenta = len(scale)  # how many there are
 
     def coordinates(self, x: Tensor) -> Tensor:
         return x / self.scale
@@ -48,9 +57,13 @@ class Smooth(Boundary):
         return u + torch.log(-torch.expm1(-u))
 
     def position(self, q: Tensor) -> Tensor:
+        if self._fused(q):
+            return torch.from_numpy(softplus.position(q.numpy(), self.scale.numpy()))
         return functional.softplus(q, threshold=40).mul_(self.scale)
 
     def log_jacobian(self, q: Tensor) -> float:
+        if self._fused(q):
+            return float(softplus.log_sigmoid(q.numpy()).sum(dtype=float))
         return float(functional.logsigmoid(q).sum(dtype=torch.float64))
 
     def velocity(self, q: Tensor, p: Tensor) -> Tensor:
@@ -58,8 +71,73 @@ class Smooth(Boundary):
 
     def kick(self, q: Tensor, p: Tensor, gradient: Tensor, time: float, temperature: float) -> None:
         # The force is 1 - σ(q) (1 + scale · ∂U/∂x / T).
+        if self._fused(q, p, gradient):
+            arrays = (values.detach().numpy() for values in (q, p, gradient, self.scale))
+            softplus.kick(*arrays, np.float32(time), np.float32(1 / temperature))
+            return
         pull = torch.addcmul(q.new_ones(()), gradient, self.scale, value=1 / temperature)
         p.addcmul_(torch.sigmoid(q), pull, value=-time).add_(time)
+
+    def _fused(self, *vectors: Tensor) -> bool:
+        return all(elementary.suits(one) and one.shape == self.scale.shape for one in (self.scale, *vectors))
+
+
+@runtime_checkable
+class Preconditioned(Protocol):
+    """A potential that knows coordinates in which it is nearly Gaussian, and how fast each can move."""
+
+    def metric(self, scale: Tensor) -> tuple[Tensor, Tensor, Sequence[sparray]]:
+        """The arguments of `Shaped` that follow this `scale`."""
+
+
+class Shaped(Boundary):
+    """x = knee · softplus(q), with dq/dt = B p and dp/dt = Bᵀ force. That is Hamiltonian for any fixed B.
+
+    Args:
+        scale: The unit in which a move's length is measured.
+        knee: Where each coordinate turns from logarithmic to linear.
+        speed: The diagonal part of B.
+        moves: Factors whose product is the rest of B: directions with momenta of their own, in which many move at once.
+    """
+
+    def __init__(self, scale: Tensor, knee: Tensor, speed: Tensor, moves: Sequence[sparray]) -> None:
+        super().__init__(scale)
+        self._smooth, self._speed, self._moves = Smooth(knee), speed, moves
+        self._back = [factor.T for factor in self._moves]
+        self.momenta += self._moves[-1].shape[1] if self._moves else 0
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        return self._smooth.coordinates(x)
+
+    def position(self, q: Tensor) -> Tensor:
+        return self._smooth.position(q)
+
+    def log_jacobian(self, q: Tensor) -> float:
+        return self._smooth.log_jacobian(q)
+
+    def velocity(self, q: Tensor, p: Tensor) -> Tensor:
+        rate = torch.zeros_like(q)
+        self.drift(rate, p, 1.0)
+        return self._smooth.velocity(q, rate) * self._smooth.scale / self.scale
+
+    def kick(self, q: Tensor, p: Tensor, gradient: Tensor, time: float, temperature: float) -> None:
+        push = torch.zeros_like(q)
+        self._smooth.kick(q, push, gradient, time, temperature)
+        p[: len(q)].addcmul_(push, self._speed)
+        if self._moves:
+            p[len(q) :] += _through(self._back, push)
+
+    def drift(self, q: Tensor, p: Tensor, time: float) -> None:
+        q.addcmul_(p[: len(q)], self._speed, value=time)
+        if self._moves:
+            q.add_(_through(self._moves[::-1], p[len(q) :]), alpha=time)
+
+
+def _through(factors: Sequence[sparray], vector: Tensor) -> Tensor:
+    values = vector.cpu().numpy()
+    for factor in factors:
+        values = factor @ values
+    return torch.from_numpy(values).to(vector.device)
 
 
 class Reflect(Boundary):
@@ -92,3 +170,9 @@ class Clip(Boundary):
 
 
 BOUNDARIES: dict[str, type[Boundary]] = {"smooth": Smooth, "reflect": Reflect, "project": Project, "clip": Clip}
+
+
+def boundary_of(name: str, potential: object, scale: Tensor) -> Boundary:
+    if name == "smooth" and isinstance(potential, Preconditioned):
+        return Shaped(scale, *potential.metric(scale))
+    return BOUNDARIES[name](scale)

@@ -14,9 +14,9 @@ from sirf_hmc import defaults
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.moments import Moments
-from sirf_hmc.sampling.boundaries import BOUNDARIES
+from sirf_hmc.sampling.boundaries import boundary_of
 from sirf_hmc.sampling.hmc import Transition, refreshed, transition
-from sirf_hmc.sampling.integrators import INTEGRATORS, Point, Potential
+from sirf_hmc.sampling.integrators import Point, Potential, integrator_of
 from sirf_hmc.sampling.subsets import Divisible, Subsets, best_count
 from sirf_hmc.sampling.tempering import Ladder, first_ratio
 from sirf_hmc.sampling.warmup import WINDOWS, Length, Search, first_scale, new_scale
@@ -106,11 +106,12 @@ def begin(
     if dynamics.max_temperature is not None and dynamics.replicas > 1:
         ratio = dynamics.max_temperature ** (1 / (dynamics.replicas - 1))
     ladder = Ladder.geometric(dynamics.replicas, ratio)
-    return replicated(dynamics.replicas, point, tuning, ladder)._replace(warmup_gradients=1)
+    momentum = x.new_zeros(boundary_of(dynamics.boundary, potential, scale).momenta)
+    return replicated(dynamics.replicas, point, momentum, tuning, ladder)._replace(warmup_gradients=1)
 
 
-def replicated(replicas: int, point: Point, tuning: Tuning, ladder: Ladder) -> ChainState:
-    return ChainState(0, (point,) * replicas, (torch.zeros_like(point.x),) * replicas, (tuning,) * replicas, ladder)
+def replicated(replicas: int, point: Point, momentum: Tensor, tuning: Tuning, ladder: Ladder) -> ChainState:
+    return ChainState(0, (point,) * replicas, (momentum,) * replicas, (tuning,) * replicas, ladder)
 
 
 def advance(dynamics: Dynamics, potential: Potential, chain: int, state: ChainState) -> tuple[ChainState, Transition]:
@@ -160,17 +161,18 @@ def _with_subsets(rng: np.random.Generator, dynamics: Dynamics, potential: Divis
     count, share = dynamics.subsets or 1, 1.0
     free = dynamics.subsets is None and dynamics.steps is None and dynamics.replicas == 1
     if free and dynamics.boundary == "smooth" and dynamics.warmup >= SHORTEST_WARMUP:
-        integrator, boundary = INTEGRATORS[dynamics.integrator], BOUNDARIES[dynamics.boundary](tuning.scale)
+        boundary = boundary_of(dynamics.boundary, potential, tuning.scale)
+        integrator = integrator_of(dynamics.integrator, boundary)
         stages, seeds = len(integrator.drifts), rng.integers(2**63, size=TRIALS)
         step = tuning.step.value * stages
         time = tuning.length.time * math.sqrt(1 - dynamics.persistence**2)
         steps = max(min(round(time / step), dynamics.max_gradients // stages), 1)
 
         def errors(count: int) -> Array:
-            subsets, point = _subsets(potential, count, reference), state.points[0]
+            subsets, point, kept = _subsets(potential, count, reference), state.points[0], state.momenta[0]
             trials = [
                 transition(
-                    own, point, refreshed(own, point.x, 0), potential, boundary, integrator, step, steps, 1, subsets
+                    own, point, refreshed(own, kept, 0), potential, boundary, integrator, step, steps, 1, subsets
                 )[2]
                 for own in map(np.random.default_rng, seeds)
             ]
@@ -196,7 +198,8 @@ def _move(
     tuning: Tuning,
     temperature: float,
 ) -> tuple[Point, Tensor, Transition]:
-    integrator = INTEGRATORS[dynamics.integrator]
+    boundary = boundary_of(dynamics.boundary, potential, tuning.scale)
+    integrator = integrator_of(dynamics.integrator, boundary)
     stages = len(integrator.drifts)
     step = tuning.step.value * stages
     if dynamics.steps is None:
@@ -208,7 +211,6 @@ def _move(
         step *= rng.uniform(0.85, 1.15)
     else:
         steps = int(rng.integers(*dynamics.steps, endpoint=True))
-    boundary = BOUNDARIES[dynamics.boundary](tuning.scale)
     momentum = refreshed(rng, momentum, persistence)
     return transition(rng, point, momentum, potential, boundary, integrator, step, steps, temperature, subsets)
 

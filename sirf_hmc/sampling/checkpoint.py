@@ -27,9 +27,9 @@ def to_arrays(state: Any, name: str = "state") -> dict[str, Array]:
     return {name: state.cpu().numpy() if isinstance(state, Tensor) else np.asarray(state)}
 
 
-def _template(replicas: int, like: Tensor) -> ChainState:
+def _template(replicas: int, like: Tensor, momenta: int = 0) -> ChainState:
     tuning = Tuning(like, Search(0.0), Length(), Moments.empty(like))
-    return replicated(replicas, Point(like, 0.0, like), tuning, Ladder.geometric(replicas, 2))
+    return replicated(replicas, Point(like, 0.0, like), like.new_zeros(momenta), tuning, Ladder.geometric(replicas, 2))
 
 
 def from_arrays(arrays: Mapping[str, Array], replicas: int, device: torch.device) -> ChainState:
@@ -47,9 +47,9 @@ def from_arrays(arrays: Mapping[str, Array], replicas: int, device: torch.device
     return fill(_template(replicas, torch.empty(0)), "state")
 
 
-def is_sound(arrays: Mapping[str, Array], replicas: int, like: Tensor, most_subsets: int) -> bool:
+def is_sound(arrays: Mapping[str, Array], replicas: int, like: Tensor, momenta: int, most_subsets: int) -> bool:
     """Whether stored arrays are the state of a chain on vectors like `like`. Compiled loops will trust their sizes."""
-    whole, wanted = {**_NO_SUBSETS, **arrays}, to_arrays(_template(replicas, like))
+    whole, wanted = {**_NO_SUBSETS, **arrays}, to_arrays(_template(replicas, like, momenta))
     if set(whole) != set(wanted) or any(values.dtype.kind not in "fi" for values in whole.values()):
         return False
     subsets = whole["state.subsets"]
@@ -60,7 +60,7 @@ def is_sound(arrays: Mapping[str, Array], replicas: int, like: Tensor, most_subs
     for name, values in whole.items():
         if values.shape != wanted[name].shape or np.isnan(values).any():
             return False
-        if values.shape == vector.shape and "ladder" not in name and values.dtype != vector.dtype:
+        if values.ndim and values.size and "ladder" not in name and values.dtype != vector.dtype:
             return False
     steps = [whole[f"state.tunings.{rung}.step.value"] for rung in range(replicas)]
     return bool(0 <= whole["state.iteration"] < 2**62 and all(0 < step < np.inf for step in steps))

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from sirf_hmc.sampling.boundaries import Boundary
+from sirf_hmc.sampling.boundaries import Boundary, Shaped
 
 Gradient = Callable[[Tensor], Tensor]
 
@@ -63,6 +63,12 @@ INTEGRATORS = {
     "two-stage": _two_stage(0.211781),
     "three-stage": _three_stage(0.135),
 }
+# With many Gaussian coordinates steps are short, and near this b the error's leading term vanishes.
+FOR_GAUSSIANS = _three_stage(0.113)
+
+
+def integrator_of(name: str, boundary: Boundary) -> Integrator:
+    return FOR_GAUSSIANS if name == "three-stage" and isinstance(boundary, Shaped) else INTEGRATORS[name]
 
 
 def integrate(

@@ -23,6 +23,7 @@ from sirf_hmc.ensemble.verdict import LONGER, unmixed
 from sirf_hmc.errors import InputError
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.layered import posterior_of
+from sirf_hmc.sampling.boundaries import boundary_of
 from sirf_hmc.sampling.checkpoint import is_sound
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
@@ -66,7 +67,9 @@ class Runner:
                 f"subsets={self.settings.subsets} is too many: this model can be split into {posterior.views} at most"
             )
         self.worker = Worker(job, posterior)
-        sound = partial(is_sound, replicas=self.settings.replicas, like=posterior.quantum, most_subsets=posterior.views)
+        like, replicas = posterior.quantum, self.settings.replicas
+        momenta = boundary_of(self.settings.boundary, posterior, like).momenta
+        sound = partial(is_sound, replicas=replicas, like=like, momenta=momenta, most_subsets=posterior.views)
         self.states: list[State | None] = [folder.load_state(n, sound) if folder else None for n in range(chains)]
 
     @contextmanager

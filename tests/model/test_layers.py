@@ -106,12 +106,13 @@ def test_the_resolution_widens_a_projection_by_its_ratio(ratio):
     point[10, 10, 10] = 1
     seen = torch.as_tensor(operator.forward(point)).ravel()
     action = Resolution(sigma, 0.01).on(np.arange(len(seen)), operator)
-    ratios = torch.tensor([ratio, 1.0], requires_grad=True)
+    ratios = torch.tensor([ratio, 1.0])
     squares = ((torch.arange(21) - 10.0) * 4) ** 2
     stated, changed = (action(seen, seen, r)[0].reshape(21, 21).sum(dim=1) for r in (torch.ones(2), ratios))
     added = (changed @ squares / changed.sum()) - (stated @ squares / stated.sum())
     assert added.item() == pytest.approx((ratio**2 - 1) * sigma**2, rel=0.1)
-    assert torch.autograd.grad(added, ratios)[0][0] == pytest.approx(2 * ratio * sigma**2, rel=0.15)
+    by_counts = ((squares - changed @ squares / changed.sum()) / changed.sum()).repeat_interleave(21)
+    assert action.back(seen, seen, ratios, by_counts, seen)[2][0] == pytest.approx(2 * ratio * sigma**2, rel=0.15)
 
 
 def test_hot_spots_that_a_warm_area_joins_are_kept_apart():

@@ -27,9 +27,10 @@ if TYPE_CHECKING:
 
 # Views are back-projected in groups, which are summed in order, so the result does not depend on the threads.
 GROUP, MOST_GROUPS = 16, 8
+NEAR_VIEWS = 8  # their lines at one offset, and then at the next, meet mostly the same voxels
 THREADED = 3e7  # the least work that pays for starting threads
 # In units of one slice of one crossing: a bin, a filter's tap, a chain's other work on a voxel, and Python's on a call.
-BIN_COST, TAP_COST, OTHER_COST, CALL_COST = 10, 1.5, 50, 1_200_000
+BIN_COST, TAP_COST, OTHER_COST, CALL_COST = 10, 1.5, 25, 1_200_000
 _NOTHING = np.empty(0, np.float32)
 
 
@@ -70,15 +71,18 @@ class PETPlan(Restriction):
 
         with ThreadPoolExecutor(threads or torch.get_num_threads()) as pool:
             parts = list(pool.map(traced, geometry.angles[chosen]))
-        self._view_ends = np.cumsum([0, *(len(part[0]) for part in parts)])
+        line_views = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
         found, sizes, places, lengths = (np.concatenate(own) for own in zip(*parts, strict=True))
         if not len(found):
             raise InputError("no line of response meets the support")
         size = along.sinograms.size
         starts = np.cumsum(found[:, 2:], axis=0) - found[:, 2:]
-        lines = np.column_stack([found[:, :3], starts, np.arange(len(found)) * size])
+        lines = np.column_stack([found[:, :3], starts, np.zeros(len(found), int)])
+        order, self._line_views = _in_cache_order(line_views, found[:, 0])
+        lines, found, self._views = lines[order], found[order], len(chosen)
+        lines[:, 5] = np.arange(len(found)) * size
         kind = np.int32 if math.prod(geometry.shape) < 2**31 else np.int64
-        cells = np.repeat(chosen, np.diff(self._view_ends)) * geometry.bins + found[:, 0]
+        cells = chosen[self._line_views] * geometry.bins + found[:, 0]
         self.bins = (
             cells.astype(kind)[:, None] + (along.sinograms * geometry.views * geometry.bins).astype(kind)
         ).ravel()
@@ -99,13 +103,13 @@ class PETPlan(Restriction):
     def subsets(self, count: int) -> list[Restriction]:
         """They share this plan's tables, and differ only in their list of lines."""
         parts: list[Restriction] = []
-        spans = list(itertools.pairwise(self._view_ends))
         for number in range(count):
-            part, own = copy.copy(self), [np.arange(*span) for span in spans[number::count]]
-            lines = np.concatenate(own)
+            part, lines = copy.copy(self), np.flatnonzero(self._line_views % count == number)
+            order, part._line_views = _in_cache_order(self._line_views[lines] // count, self._tables.lines[lines, 0])
+            lines = lines[order]
             part.bins = self.bins.reshape(len(self._tables.lines), -1)[lines].ravel()
             part._tables = self._tables._replace(lines=self._tables.lines[lines])
-            part._view_ends, part._work, part.views = np.cumsum([0, *map(len, own)]), self._work / count, 1
+            part._views, part._work, part.views = len(range(number, self._views, count)), self._work / count, 1
             parts.append(part)
         return parts
 
@@ -131,10 +135,9 @@ class PETPlan(Restriction):
         self, mode: int, image: Array, data: Array, counts: Array = _NOTHING, background: Array = _NOTHING
     ) -> Array:
         """Returns the packed back-projection, if the mode has one."""
-        views = len(self._view_ends) - 1
-        count = min(max(views // GROUP, 1), MOST_GROUPS)
-        groups = list(itertools.pairwise(self._view_ends[np.arange(count + 1) * views // count]))
-        workers = min(self.threads or torch.get_num_threads(), count) if self._work > THREADED else 1
+        count = min(max(self._views // GROUP, 1), MOST_GROUPS) if self._work > THREADED else 1
+        groups = list(itertools.pairwise(np.arange(count + 1) * len(self._tables.lines) // count))
+        workers = min(self.threads or torch.get_num_threads(), count)
         sums = [self._buffer(f"sums{n}", self._sums) for n in range(workers)]
 
         def work(group: tuple[int, int], back: Array, own: Array) -> None:
@@ -169,6 +172,12 @@ class PETPlan(Restriction):
         expected = np.empty(self.bins.size, np.float32)
         data = (_flat(values, expected.size) for values in (counts, background))
         return torch.from_numpy(expected), self._unpacked(self._run(kernels.POISSON, self._packed(x), expected, *data))
+
+
+def _in_cache_order(views: Array, bins: Array) -> tuple[Array, Array]:
+    """An order of lines in which the image stays in the cache, and their views in that order."""
+    order = np.lexsort((views, bins, views // NEAR_VIEWS))
+    return order, views[order]
 
 
 def _flat(values: Tensor, size: int) -> Array:
