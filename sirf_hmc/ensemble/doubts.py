@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Collection
 from functools import cached_property
@@ -11,12 +12,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.effects import PeakSensitivity, Resolution, ScatterScale
+from sirf_hmc.model.effects import PeakSensitivity, Resolution
 
 if TYPE_CHECKING:
     from sirf_hmc.ensemble.ensemble import Ensemble
 
 SOURCES = ("resolution", "scatter", "outline", "attenuation", "calibration")
+# The correlation of two peaks' scatter errors. A further peak's sensitivity turns its error against the first's, and at
+# 1 they could cancel entirely.
+PEAKS_ALIKE = 0.9
 
 
 class Amounts(NamedTuple):
@@ -61,16 +65,17 @@ class Doubts:
         """(chain, draw, factor), in units of the stored responses."""
         # Where the counts rescale what was stated, either may be right: the interval reaches both.
         sds = [np.hypot(1, np.log(self._run.parameters[name]) / 2 / sd) for name, sd in self._spreads.items()]
-        # Beds and peaks share a camera, and so the error in a shape. But each peak has scatter windows of its own.
-        further = [name.removesuffix(PeakSensitivity.kind) for name in self._run.parameters]
-        peaks = {f"{name}{ScatterScale.kind}": re.sub(r"^bed \d+", "", name) for name in further if name.endswith(": ")}
-        numbers = {name: 1 + sorted(set(peaks.values())).index(peak) for name, peak in peaks.items()}
-        noise = [
-            self._normal(_kind(name), numbers.get(name, n))
-            for name, own in self._spreads.items()
-            for n in range(len(own))
-        ]
+        noise = [self._shape_error(name, n) for name, own in self._spreads.items() for n in range(len(own))]
         return np.concatenate(sds, axis=2) * np.stack(noise, axis=2)
+
+    def _shape_error(self, block: str, number: int) -> Array:
+        """Beds and peaks share a camera, and so the error in a shape. But each peak has scatter windows of its own."""
+        common = self._normal(_kind(block), number)
+        if _kind(block) != "scatter" or not any(name.endswith(PeakSensitivity.kind) for name in self._run.parameters):
+            return common
+        peaks = {name: re.sub(r"^bed \d+", "", name) for name in self._spreads if _kind(name) == "scatter"}
+        own = self._normal("scatter", 1 + sorted(set(peaks.values())).index(peaks[block]))
+        return math.sqrt(PEAKS_ALIKE) * common + math.sqrt(1 - PEAKS_ALIKE) * own
 
     @cached_property
     def _images(self) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""The default prior in float32 on a CPU. It works along whole runs of voxels, so that it needs no table of neighbours."""
+"""The default prior in float32 on a CPU. It works along runs of voxels, and so needs no table of neighbours."""
 
 from __future__ import annotations
 
