@@ -10,11 +10,11 @@ from numba import njit
 from torch import Tensor
 
 inlined = njit(inline="always", error_model="numpy")
-ZERO, HALF, ONE, TWO = np.float32([0, 0.5, 1, 2])
+ZERO, HALF, ONE, TWO = np.array([0, 0.5, 1, 2], np.float32)
 _LEAST = np.float32(-87)  # exp of less is not a normal number
-_LOG2_E, _LN2_HIGH, _LN2_LOW = np.float32([1 / math.log(2), 0.693359375, math.log(2) - 0.693359375])
-_EXP = tuple(np.float32([1 / math.factorial(n) for n in range(7, -1, -1)]))
-_ATANH = tuple(np.float32([1 / n for n in range(13, 0, -2)]))
+_LOG2_E, _LN2_HIGH, _LN2_LOW = np.array([1 / math.log(2), 0.693359375, math.log(2) - 0.693359375], np.float32)
+_EXP = tuple(np.float32(1 / math.factorial(n)) for n in range(7, -1, -1))
+_ATANH = tuple(np.float32(1 / n) for n in range(13, 0, -2))
 _ROOT_HALF = np.float32(math.sqrt(0.5)).view(np.int32)
 
 

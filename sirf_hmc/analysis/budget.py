@@ -60,5 +60,7 @@ def budget(ensemble: Ensemble, regions: Sequence[str], draws: Callable[[Collecti
 def left_out(ensemble: Ensemble) -> str:
     """A plain line on what no row's error holds."""
     held = {*ensemble.doubts.sources, *(name for name in SOURCES[:2] if _sampled(ensemble, name, ()))}
+    if not ensemble.settings["outline_error"]:
+        held.discard("outline")  # all that is in is a perfect outline's rounding
     held |= set() if ensemble.unit else {"calibration"}
     return f"Left out: {'; '.join([*(words for name, words in OMITTED.items() if name not in held), NEVER])}."

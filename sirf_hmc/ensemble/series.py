@@ -10,7 +10,6 @@ from functools import cache
 from importlib import import_module
 from tempfile import TemporaryDirectory
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
@@ -25,6 +24,8 @@ def arviz() -> Any:
         try:
             return import_module("arviz")
         except OSError:  # It notes the day of that notice in the home folder, which may not be writable.
+            from unittest.mock import patch
+
             with TemporaryDirectory() as spare, patch.dict(os.environ, XDG_CACHE_HOME=spare):
                 return import_module("arviz")
 

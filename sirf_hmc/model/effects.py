@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -26,7 +26,8 @@ PEAK_SPREAD = 0.2  # the same, for a further photopeak's sensitivity
 DIRECTIONS = ("axial", "transaxial")
 
 
-class WithSlopes(NamedTuple):
+@dataclass(frozen=True)
+class WithSlopes:
     """An action that brings its own derivatives. On a small scan, torch's would cost as much as the projections.
 
     `back` takes the action's arguments and the slopes by its two results, and gives those by its three arguments.

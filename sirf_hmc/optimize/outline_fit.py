@@ -39,6 +39,7 @@ SPOT = 0.05  # and within a hot spot
 SCATTER_DOUBT, RESOLUTION_DOUBT = 0.03, 0.03
 # At low counts the scatter's factor comes out low, by about this many times the counting error of its total.
 SCATTER_NOISE, MOST_SCATTER_DOUBT = 20.0, 0.25
+LEAST_ERROR = 0.05  # mm; on a 2 mm grid, even a perfect outline misses its volume by about what this growth adds
 
 
 class OutlineFit(NamedTuple):
@@ -88,7 +89,7 @@ def fit_outlines(
     peak = posterior(prior)
     found = responses(peak)
     spreads = {block.name: _doubt(block) for block in peak.layout.blocks if block.name in found.by_block}
-    doubts = Unsettled(error * found.by_growth, spreads, found.settled)
+    doubts = Unsettled(math.hypot(error, LEAST_ERROR) * found.by_growth, spreads, found.settled)
     return OutlineFit(replace(prior, moving=moving, responses=found.by_block, doubts=doubts), listed, found.sizes)
 
 

@@ -103,7 +103,7 @@ class _Linearised:
         curvature = np.array([pull(name, 0, logs) for name, logs in zip(peaks, own, strict=True)]).T
         curvature += np.eye(len(peaks)) / PEAK_SPREAD**2
         return {
-            name: np.float32([row - np.linalg.solve(curvature, pull(name, n, row)) @ own for n, row in enumerate(rows)])
+            name: np.array([row - np.linalg.solve(curvature, pull(name, n, row)) @ own for n, row in enumerate(rows)])
             for name, rows in by_block.items()
         }
 

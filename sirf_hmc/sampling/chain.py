@@ -16,12 +16,12 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.moments import Moments
 from sirf_hmc.sampling.boundaries import boundary_of
 from sirf_hmc.sampling.hmc import Transition, refreshed, transition
-from sirf_hmc.sampling.integrators import Point, Potential, integrator_of
-from sirf_hmc.sampling.subsets import Divisible, Subsets, best_count
+from sirf_hmc.sampling.integrators import INTEGRATORS, Point, Potential, integrator_of
+from sirf_hmc.sampling.subsets import Divisible, Subsets, best_count, safe_count
 from sirf_hmc.sampling.tempering import Ladder, first_ratio
 from sirf_hmc.sampling.warmup import WINDOWS, Length, Search, first_scale, new_scale
 
-SUBSETS_AT = 0.3  # the share of the warm-up after which subsets begin: the step has settled to its first scales
+SUBSETS_AT = 0.3  # the share of the warm-up after which subsets are chosen: the step has settled to its first scales
 TRIALS = 3  # trajectories on which each number of subsets is tried
 SHORTEST_WARMUP = 40  # a shorter one has not reached equilibrium by then, so a trial would say nothing
 
@@ -121,7 +121,11 @@ def advance(dynamics: Dynamics, potential: Potential, chain: int, state: ChainSt
     # Warm-up sheds its excess energy fastest with fresh momenta, and a chain's first iteration has none to keep.
     persistence = 0.0 if warming or not state.iteration else dynamics.persistence
     replicas = zip(state.points, state.momenta, state.tunings, state.ladder.temperatures.tolist(), strict=True)
-    subsets = _subsets(potential, state.subsets, state.reference)
+    subsets, anchoring = _subsets(potential, state.subsets, state.reference), 0
+    if state.iteration < _trial_at(dynamics) and _chooses_subsets(dynamics) and isinstance(potential, Divisible):
+        # There is no mean yet. A reference that follows the chain makes it inexact, which this early does no harm.
+        count = safe_count(potential, len(INTEGRATORS[dynamics.integrator].drifts))
+        subsets, anchoring = _subsets(potential, count, state.points[0].x), 2 * (count > 1)
     moves = (_move(rng, dynamics, potential, persistence, subsets, *each) for each in replicas)
     points, momenta, infos = zip(*moves, strict=True)
     ladder, tunings, done = state.ladder, state.tunings, state.iteration + 1
@@ -135,14 +139,23 @@ def advance(dynamics: Dynamics, potential: Potential, chain: int, state: ChainSt
             ladder = Ladder.unused(ladder.gaps)
         elif done in marks and dynamics.ladder == "tuned":
             ladder = ladder.tuned(dynamics.max_temperature)
-    cost = sum(info.gradients for info in infos)
+    cost = anchoring + sum(info.gradients for info in infos)
     costs = state.warmup_gradients + cost * warming, state.sampling_gradients + cost * (not warming)
     after = ChainState(done, points, momenta, tunings, ladder, *costs, state.subsets, state.reference)
-    if done == max(round(SUBSETS_AT * dynamics.warmup), 1) and isinstance(potential, Divisible):
+    if done == _trial_at(dynamics) and isinstance(potential, Divisible):
         after = _with_subsets(rng, dynamics, potential, after)
     elif state.subsets > 1 and done in _marks(dynamics):
         after = after._replace(reference=_centre(state), warmup_gradients=after.warmup_gradients + 1)
     return after, infos[0]
+
+
+def _trial_at(dynamics: Dynamics) -> int:
+    return max(round(SUBSETS_AT * dynamics.warmup), 1)
+
+
+def _chooses_subsets(dynamics: Dynamics) -> bool:
+    free = dynamics.subsets is None and dynamics.steps is None and dynamics.replicas == 1
+    return free and dynamics.boundary == "smooth" and dynamics.warmup >= SHORTEST_WARMUP
 
 
 def _subsets(potential: Potential, count: int, reference: Tensor) -> Subsets | None:
@@ -159,8 +172,7 @@ def _with_subsets(rng: np.random.Generator, dynamics: Dynamics, potential: Divis
     """Take up the subsets that were asked for, or else as many as trial trajectories show to pay."""
     reference, tuning, spent = _centre(state), state.tunings[0], []
     count, share = dynamics.subsets or 1, 1.0
-    free = dynamics.subsets is None and dynamics.steps is None and dynamics.replicas == 1
-    if free and dynamics.boundary == "smooth" and dynamics.warmup >= SHORTEST_WARMUP:
+    if _chooses_subsets(dynamics):
         boundary = boundary_of(dynamics.boundary, potential, tuning.scale)
         integrator = integrator_of(dynamics.integrator, boundary)
         stages, seeds = len(integrator.drifts), rng.integers(2**63, size=TRIALS)

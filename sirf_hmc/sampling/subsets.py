@@ -17,6 +17,7 @@ from sirf_hmc.sampling.integrators import Detour, Integrator, Potential
 CANDIDATES = (2, 3, 4, 5, 7, 10, 14, 20)
 # The least gain for which more subsets are taken. A few trials flatter too many: their error grows as warm-up goes on.
 WORTHWHILE = 1.15
+SAFE_VIEWS = 30  # subsets of this many add little error, so they can be used before any trial
 
 
 class Subsets(Protocol):
@@ -79,6 +80,12 @@ def _end_shares(integrator: Integrator, count: int, nearest: int, stride: int) -
         mean += given * drifts[kick % stages] / count
         given[(nearest + stride * kick) % count] += weights[kick % stages]
     return 1 / count - (mean - mean.mean()) / kicks[0]
+
+
+def safe_count(potential: Divisible, stages: int) -> int:
+    """The number of subsets for the start of warm-up, where the longest trajectories are."""
+    most = min(potential.views / SAFE_VIEWS, potential.cost / 2)
+    return max((n for n in CANDIDATES if n <= most and math.gcd(n, stages) == 1), default=1)
 
 
 def best_count(

@@ -59,8 +59,11 @@ def with_effects(build: Builder, effects: Mapping[str, Sequence[Effect]]) -> Obs
 
 
 def calibrated(build: Builder, gains: Sequence[float]) -> Observations:
+    return with_view_gains(build(), gains)
+
+
+def with_view_gains(source: Observations, gains: Sequence[float]) -> Observations:
     """With these factors on a lone data set's views."""
-    source = build()
     return source.with_operator(with_gains(source.operator, gains)) if isinstance(source, DataSet) else source
 
 

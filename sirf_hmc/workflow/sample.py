@@ -46,7 +46,7 @@ from sirf_hmc.workflow.executors import Resources, single_threaded
 from sirf_hmc.workflow.files import is_file, read_support
 from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.forecast import announce, check_memory, forecast, say
-from sirf_hmc.workflow.problem import Model, builder, calibrated, is_factory, rebuilder, with_effects
+from sirf_hmc.workflow.problem import Model, builder, calibrated, is_factory, rebuilder, with_effects, with_view_gains
 from sirf_hmc.workflow.provenance import Provenance
 from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked_quantities
 from sirf_hmc.workflow.results import write_results
@@ -121,8 +121,8 @@ def sample(
         source = build()
         if study is None and part(options, ActivityOptions):
             activity = own_activity(source, counts, part(options, ActivityOptions))
-            build = partial(calibrated, build, activity.record["gains"] if activity.record else ())
-            source = build()
+            gains = activity.record["gains"] if activity.record else ()
+            build, source = partial(calibrated, build, gains), with_view_gains(source, gains)
         penalty = source.choose_prior(chosen, settings.prior)
         if layered:
             outlining.check_source(source, settings)

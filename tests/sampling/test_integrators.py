@@ -3,8 +3,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 
-from sirf_hmc.sampling.boundaries import BOUNDARIES, Smooth
+from sirf_hmc.sampling.boundaries import BOUNDARIES, Shaped, Smooth
 from sirf_hmc.sampling.integrators import INTEGRATORS, integrate
 
 SCALE = torch.tensor([0.5, 1.0, 2.0], dtype=torch.float64)
@@ -60,6 +61,29 @@ def test_energy_error_is_second_order(name, temperature):
 
     state = np.array([0.3, 0.8, 0.1, -1.0, 0.4, -0.7])
     coarse, fine = (energy(flow("smooth", name, state, 1 / n, n, temperature)) - energy(state) for n in (40, 80))
+    assert coarse / fine == pytest.approx(4, rel=0.05)
+
+
+def test_a_shaped_flow_is_reversible_and_keeps_volume_and_energy():
+    """Three coordinates have five momenta."""
+    moves = [csr_array([[1.0, 0], [0.5, 0.5], [0, 2]]), csr_array([[0.3, -0.2], [0.1, 0.4]])]
+    boundary = Shaped(SCALE, 3 * SCALE, torch.tensor([0.5, 1.0, 0.2], dtype=torch.float64), moves)
+
+    def shaped(state, steps=9):
+        q, p = torch.tensor(state[:3]), torch.tensor(state[3:])
+        gradient = Bowl().gradient(boundary.position(q))
+        integrate(Bowl(), boundary, INTEGRATORS["three-stage"], q, p, gradient, 1 / steps, steps)
+        return np.concatenate([q, p])
+
+    def energy(state):
+        x = 3 * SCALE * torch.tensor(np.logaddexp(0, state[:3]))
+        return Bowl().evaluate(x)[0] + np.logaddexp(0, -state[:3]).sum() + state[3:] @ state[3:] / 2
+
+    state, flip = np.random.default_rng(0).normal(size=3 + boundary.momenta), np.repeat([1, -1], [3, 5])
+    np.testing.assert_allclose(shaped(shaped(state) * flip) * flip, state, atol=1e-10)
+    columns = [(shaped(state + h) - shaped(state - h)) / 2e-6 for h in 1e-6 * np.eye(8)]
+    assert np.linalg.det(columns) == pytest.approx(1, abs=1e-6)
+    coarse, fine = (energy(shaped(state, n)) - energy(state) for n in (20, 40))
     assert coarse / fine == pytest.approx(4, rel=0.05)
 
 

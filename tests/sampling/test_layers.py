@@ -52,6 +52,7 @@ def test_the_posterior_matches_importance_sampling():
     share = Layers(prior.anatomy, prior.cells, ensemble.support).placed(prior.cells.centres).share
     spread = np.sqrt(spread**2 + weights @ np.log(rows[:, -1]) ** 2 / 4)
     added = np.eye(len(mean))[VOXELS] * (spread * (share * prior.start * response)[prior.cells.layer == 0].sum()) ** 2
+    added[VOXELS] += prior.doubts.by_size[0, 0] ** 2
     for ours, theirs in ((found, rows), ((found - mean) ** 2, (rows - mean) ** 2 + added)):
         wanted = weights @ theirs
         assert_mean(ours, wanted, np.sqrt(weights**2 @ (theirs - wanted) ** 2))

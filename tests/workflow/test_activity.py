@@ -135,6 +135,18 @@ def test_two_beds_and_two_peaks_give_the_true_totals_with_a_budget(course, runs)
     assert ratio(runs[0], "left kidney", "right kidney").budget["calibration"] < 1e-9
 
 
+def test_a_further_peaks_scatter_cannot_change_the_amount_that_the_first_peak_sets(runs):
+    """More scatter in a peak lowers the image. In a further peak, it lowers that peak's sensitivity instead."""
+    spreads, effects = runs[0].header["layers"]["spreads"], runs[0].store.read("inputs/doubts").sum(axis=1)
+    by_log = [(name, sd) for name, sds in spreads.items() for sd in sds]
+    first, further = (
+        sum(effect / sd for (name, sd), effect in zip(by_log, effects, strict=True) if f"{kev} keV: scatter" in name)
+        for kev in (208, 113)
+    )
+    assert first < 0
+    assert abs(further) < -first
+
+
 def test_added_errors_do_not_pass_for_mixing(runs):
     plain = runs[0].outlines["lesion"].total
     answer = region_total(runs[0], "lesion")

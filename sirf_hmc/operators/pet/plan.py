@@ -136,7 +136,7 @@ class PETPlan(Restriction):
     ) -> Array:
         """Returns the packed back-projection, if the mode has one."""
         count = min(max(self._views // GROUP, 1), MOST_GROUPS) if self._work > THREADED else 1
-        groups = list(itertools.pairwise(np.arange(count + 1) * len(self._tables.lines) // count))
+        groups = list(itertools.pairwise(n * len(self._tables.lines) // count for n in range(count + 1)))
         workers = min(self.threads or torch.get_num_threads(), count)
         sums = [self._buffer(f"sums{n}", self._sums) for n in range(workers)]
 
