@@ -17,7 +17,7 @@ from sirf_hmc.cli.spelling import flag, flags_of
 
 ROOT = Path(sirf_hmc.__file__).parent
 ORDER = [
-    "errors compiling released defaults registry moments validation",
+    "errors compiling elementary released defaults registry moments validation",
     "geometry",
     "collimators arrays nuclides",
     "keywords",

@@ -175,3 +175,25 @@ def pin(values: Array, runs: Array, piece: Array, weights: Array, out: Array) ->
         for i in range(np.uint32(runs[run]), np.uint32(runs[run + 1])):
             out[i] += total * weights[i]
     return float((sums * sums).sum()) / 2
+
+
+@compiled(fastmath=True)
+def combined(weights: Array, rows: Array) -> Array:
+    """weights @ rows. For this and the next, NumPy would start threads of its own, which fight the chains for cores."""
+    out = np.zeros(rows.shape[1], rows.dtype)
+    for row in range(len(rows)):
+        for i in range(out.size):
+            out[i] += weights[row] * rows[row, i]
+    return out
+
+
+@compiled(fastmath=True)
+def products(rows: Array, values: Array) -> Array:
+    """rows @ values."""
+    out = np.zeros(len(rows))
+    for row in range(len(rows)):
+        total = 0.0
+        for i in range(values.size):
+            total += rows[row, i] * values[i]
+        out[row] = total
+    return out

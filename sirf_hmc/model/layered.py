@@ -194,7 +194,7 @@ class LayeredPosterior(Posterior):
             return cells
         with np.errstate(all="ignore"):
             logs = [np.log(to_numpy(parameters[name]) / self.prior.starts[name]) for name in self._shears]
-            factors = np.exp(np.concatenate(logs).astype(self._dtype) @ self._shear)
+            factors = np.exp(kernels.combined(np.concatenate(logs).astype(self._dtype), self._shear))
             return np.concatenate([cells[: self._rest], cells[self._rest :] * factors])
 
     def opened(self, vector: Tensor, parameters: Parameters) -> tuple[Placement, Array, Array]:
@@ -252,7 +252,7 @@ class LayeredPosterior(Posterior):
             by_levels = ((gain + 0.5) / levels + 1 / ceiling).astype(self._dtype)
             energy += term.energy + float((levels / ceiling + np.log(levels) / 2).sum(dtype=float))
             by_block = {SHIFT: torch.from_numpy(shift[self.prior.moving].ravel()).to(vector.device)}
-            pulls = torch.from_numpy(self._shear @ by_logs[self._rest :]).to(vector.device)
+            pulls = torch.from_numpy(kernels.products(self._shear, by_logs[self._rest :])).to(vector.device)
             for name, rows in self._shears.items():
                 by_block[name] = pulls[rows] / parameters[name]
             parts = [torch.from_numpy(part).to(vector.device) for part in ((by_logs + 1) / own, by_levels)]
