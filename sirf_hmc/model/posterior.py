@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from sirf_hmc.model.priors import JointPenalty, Prior
 from sirf_hmc.model.subsets import SubsetGradients
 from sirf_hmc.model.terms import DataTerm
 
-KEPT_SUBSETS, KEPT_REFERENCES = 4, 8  # chains take turns on one posterior, each with its own subsets
+KEPT_REFERENCES = 8  # chains take turns on one posterior, each with its own subsets
 
 
 class Posterior:
@@ -44,7 +43,7 @@ class Posterior:
         # For a voxel, the activity that gives one count.
         self.quantum = torch.cat([1 / sensitivity, self.layout.scale / 10])
         self.views, self.cost = self.term.views, self.term.cost
-        self._subsets = lru_cache(KEPT_SUBSETS)(self.term.subsets)
+        self._terms: dict[int, Sequence[DataTerm]] = {}
         self._anchored: deque[SubsetGradients] = deque(maxlen=KEPT_REFERENCES)
 
     def image(self, vector: Tensor) -> Tensor:
@@ -110,9 +109,15 @@ class Posterior:
         for known in list(self._anchored):
             if len(known) == count and torch.equal(known.reference, reference):
                 return known
-        made = SubsetGradients(self, self._subsets(count), reference)
+        terms = self._terms.get(count) or self._terms.setdefault(count, self.term.subsets(count))
+        made = SubsetGradients(self, terms, reference)
         self._anchored.append(made)
         return made
+
+    def release(self, count: int) -> None:
+        """Each number of subsets holds its own copy of the counts. A chain that needs it again gets an equal one."""
+        self._terms.pop(count, None)
+        self._anchored = deque((known for known in list(self._anchored) if len(known) != count), KEPT_REFERENCES)
 
     def smooth(self, values: Tensor) -> Tensor:
         """Voxels are pooled with their neighbours. Other parameters have none."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections import deque
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -33,7 +34,8 @@ class SubsetGradients:
     """Subset m gives M [∇Uₘ(x) - ∇Uₘ(x₀)] + ∇U(x₀) for the data, with the prior's whole gradient."""
 
     def __init__(self, posterior: Posterior, terms: Sequence[DataTerm], reference: Tensor) -> None:
-        self._posterior, self._terms, self.reference = posterior, terms, reference
+        # The posterior keeps this, and a cycle would keep both in memory after the run.
+        self._posterior, self._terms, self.reference = weakref.proxy(posterior), terms, reference
         anchors = [term.slopes(*posterior.parts(reference), False) for term in terms]
         whole = _weighted(anchors, [1] * len(terms))
         self._offsets = [_weighted([whole, anchor], [1, -len(terms)]) for anchor in anchors]

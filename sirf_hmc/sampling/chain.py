@@ -188,9 +188,11 @@ def _with_subsets(rng: np.random.Generator, dynamics: Dynamics, potential: Divis
                 )[2]
                 for own in map(np.random.default_rng, seeds)
             ]
+            potential.release(count)
             spent.append(sum(trial.gradients for trial in trials) + (count > 1))
             return np.array([trial.error for trial in trials])
 
+        potential.release(safe_count(potential, stages))
         count, share = best_count(potential, errors, stages, steps * stages, dynamics.target_accept)
     state = state._replace(warmup_gradients=state.warmup_gradients + sum(spent))
     if count == 1:

@@ -45,6 +45,9 @@ class Divisible(Potential, Protocol):
     def subsets(self, count: int, reference: Tensor) -> Subsets:
         """Estimates that are all exact at `reference`."""
 
+    def release(self, count: int) -> None:
+        """Free what is kept for this number of subsets."""
+
 
 def random_order(rng: np.random.Generator, count: int) -> tuple[int, int]:
     """The first subset and the stride. Golden-ratio strides keep successive subsets far apart in angle.
