@@ -190,8 +190,8 @@ def _next_size(ensemble: Ensemble) -> int | None:
     settled = LONGER not in ensemble.verdict.remedies and not any(unmixed(estimates))
     if (least >= goal and settled) or draws * ensemble.chains >= HOPELESS * max(goal, 100):
         return None
-    # Each look stops the chains and copies the file, so a few long steps cost less than many short ones.
-    return math.ceil(draws * min(max(1.15 * goal / max(least, 1), 1.25), 2.5))
+    # A short chain's effective draws are a noisy guide, and a look costs less than the draws that a long step wastes.
+    return math.ceil(draws * min(max(1.03 * goal / max(least, 1), 1.1), 1.6))
 
 
 def resize(store: Store, draws: int, **changes: Any) -> None:
