@@ -35,7 +35,8 @@ class SubsetGradients:
 
     def __init__(self, posterior: Posterior, terms: Sequence[DataTerm], reference: Tensor) -> None:
         # The posterior keeps this, and a cycle would keep both in memory after the run.
-        self._posterior, self._terms, self.reference = weakref.proxy(posterior), terms, reference
+        self._posterior: Posterior = weakref.proxy(posterior)
+        self._terms, self.reference = terms, reference
         anchors = [term.slopes(*posterior.parts(reference), False) for term in terms]
         whole = _weighted(anchors, [1] * len(terms))
         self._offsets = [_weighted([whole, anchor], [1, -len(terms)]) for anchor in anchors]
