@@ -22,7 +22,7 @@ class LogStencil:
 
     def __init__(self, inside: Array, weights: Sequence[float], power: Array) -> None:
         lacking = 3 - inside.ndim
-        box = np.pad(inside.reshape((1,) * lacking + inside.shape), 1)
+        box = np.ascontiguousarray(np.pad(inside.reshape((1,) * lacking + inside.shape), 1))
         self._weights, self._strides = np.array([*[0] * lacking, *weights], np.float32), np.array(box.strides)
         flat, places = box.ravel(), np.flatnonzero(box)
         firsts = np.flatnonzero(np.diff(places, prepend=-1) > 1)

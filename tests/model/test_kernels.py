@@ -37,7 +37,7 @@ def test_a_trajectory_that_blew_up_does_not_come_back_finite(wild):
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=3), st.floats(0.2, 1), st.integers(0, 999))
 def test_the_default_prior_is_the_same_in_both_precisions(shape, filled, seed):
     rng = np.random.default_rng(seed)
-    support = rng.random(shape) < filled
+    support = np.asfortranarray(rng.random(shape) < filled)  # as a NIfTI mask comes
     support.flat[0] = True
     grid = ImageGrid(tuple(shape), (2.0, 3.0, 5.0)) if len(shape) == 3 else None
     single = torch.tensor(np.exp(rng.normal(rng.uniform(-20, 20), 2, support.sum())), dtype=torch.float32)
