@@ -17,7 +17,7 @@ from sirf_hmc.model.effects import PeakSensitivity, Resolution
 if TYPE_CHECKING:
     from sirf_hmc.ensemble.ensemble import Ensemble
 
-SOURCES = ("resolution", "scatter", "outline", "attenuation", "calibration")
+SOURCES = ("resolution", "scatter", "outline", "attenuation", "calibration", "smoothness")
 # The correlation of two peaks' scatter errors. A further peak's sensitivity turns its error against the first's, and at
 # 1 they could cancel entirely.
 PEAKS_ALIKE = 0.9
@@ -36,12 +36,16 @@ class Amounts(NamedTuple):
 
 class Doubts:
     def __init__(self, ensemble: Ensemble) -> None:
-        self._run, self._layers, self._activity = ensemble, ensemble.header["layers"], ensemble.header["activity"]
+        self._run, self._layers = ensemble, ensemble.header["layers"]
         self._spreads = self._layers["spreads"] if self._layers else {}
         self._kinds = [_kind(name) for name, sds in self._spreads.items() for _ in sds]
+        self._kinds += ["smoothness"] * bool(self._layers and self._layers["smoothness_doubt"])
         by_size = self._layers["doubts"] if self._layers else None
         self._by_size = dict(zip(ensemble.outlines, by_size or (), strict=False))
-        errors = {name: self._activity[f"{name}_error"] for name in SOURCES[3:]} if self._activity else {}  # type: ignore[literal-required]
+        stated = self._run.header["activity"]
+        errors = (
+            {"attenuation": stated["attenuation_error"], "calibration": stated["calibration_error"]} if stated else {}
+        )
         self._errors = {name: sd for name, sd in errors.items() if sd}
         found = {*self._kinds, *self._errors, *["outline"] * bool(np.any(by_size))}
         self.sources = tuple(name for name in SOURCES if name in found)
@@ -64,9 +68,12 @@ class Doubts:
     def _factors(self) -> Array:
         """(chain, draw, factor), in units of the stored responses."""
         # Where the counts rescale what was stated, either may be right: the interval reaches both.
-        sds = [np.hypot(1, np.log(self._run.parameters[name]) / 2 / sd) for name, sd in self._spreads.items()]
-        noise = [self._shape_error(name, n) for name, own in self._spreads.items() for n in range(len(own))]
-        return np.concatenate(sds, axis=2) * np.stack(noise, axis=2)
+        factors = [
+            np.hypot(1, np.log(self._run.parameters[name][..., n]) / 2 / sd) * self._shape_error(name, n)
+            for name, sds in self._spreads.items()
+            for n, sd in enumerate(sds)
+        ]
+        return np.stack(factors + [self._normal("smoothness")] * ("smoothness" in self._kinds), axis=2)
 
     def _shape_error(self, block: str, number: int) -> Array:
         """Beds and peaks share a camera, and so the error in a shape. But each peak has scatter windows of its own."""

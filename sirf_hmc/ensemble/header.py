@@ -48,8 +48,9 @@ class LayersRecord(TypedDict):
     hot_spots: list[HotSpotRecord]
     centres: list[list[float]]  # mm; the shift about which each outline's layer is laid out
     moving: list[int]  # the layers whose shifts are sampled
-    doubts: list[list[float]] | None  # for each outline, `Doubts.by_size`
-    spreads: dict[str, Any]  # `Doubts.spreads`
+    doubts: list[list[float]] | None  # for each outline, `Unsettled.by_size`
+    spreads: dict[str, Any]  # `Unsettled.spreads`
+    smoothness_doubt: bool  # whether the stored doubts end with one for the prior's strength
     reach: float  # mm
     starts: dict[str, Any]  # of each block
 
@@ -97,6 +98,8 @@ def parsed(text: bytes, format_version: int) -> Header:
         values = _from_version_1(values) if format_version == 1 else values
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError("its header cannot be read") from None
+    if isinstance(values, dict) and isinstance(values.get("layers"), dict):
+        values["layers"].setdefault("smoothness_doubt", False)
     for name, kind in get_type_hints(Header).items():
         if not isinstance(values, dict) or name not in values or not _is(values[name], kind):
             raise InputError(f"its header has no valid {name}")

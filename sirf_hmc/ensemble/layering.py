@@ -42,6 +42,7 @@ def stored_layers(fit: OutlineFit) -> tuple[LayersRecord, dict[str, Array]]:
         moving=prior.moving.tolist(),
         doubts=None if prior.doubts is None else prior.doubts.by_size.tolist(),
         spreads={name: sds.tolist() for name, sds in prior.doubts.spreads.items()} if prior.doubts else {},
+        smoothness_doubt=prior.doubts is not None and prior.doubts.by_smoothness is not None,
         reach=float(prior.cells.reach),
         starts={name: values.tolist() for name, values in prior.starts.items()},
     )

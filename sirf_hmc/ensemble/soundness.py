@@ -89,7 +89,7 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
         fitting = all(np.shape(sds) == (sizes.get(name),) for name, sds in layers["spreads"].items())
         if not (fitting and all(len(pair) == 2 for pair in layers["doubts"] or ())):
             raise InputError("its doubts are not valid")
-        if doubts := sum(sizes[name] for name in layers["spreads"]):
+        if doubts := sum(sizes[name] for name in layers["spreads"]) + layers["smoothness_doubt"]:
             array("inputs/doubts", "f", (doubts, header["voxels"]))
             array("inputs/outline_doubts", "f", (doubts, len(layers["outlines"])))
     for number in range(len(header["data_sets"])):

@@ -20,7 +20,9 @@ SIGNIFICANT = 3.0  # sds
 PASSES = 3  # Each puts back more of what the blur took from peaks, and more noise.
 FEW = 8  # counts
 LEVER = 100.0  # mm from the axis; what lies there moves by σ between the views that are pooled
-FLOOR = 0.002  # the share that is spread evenly, as a window with no counts nearby does not rule scatter out
+# Of the mean: the least in any bin, as a window with no counts nearby does not rule scatter out. It is not added to the
+# other bins. The faint ones beside the body fix the scatter's scale, which would come out low.
+FLOOR = 0.002
 
 
 class Smoothed(NamedTuple):
@@ -50,8 +52,8 @@ def smoothed_scatter(scan: Scan, sigma: float | None = None) -> Smoothed:
     doubt = FEW * float(raw[raw > 0].min())
     for _ in range(passes):
         values = values * blur.ratio(raw, values, doubt)
-    values = (1 - FLOOR) * total * values / values.sum(dtype=float) + FLOOR * total * measured / measured.sum()
-    return Smoothed(values, sigma)
+    values = np.maximum(values / values.sum(dtype=float), FLOOR * measured / measured.sum())
+    return Smoothed(values * (total / values.sum()), sigma)
 
 
 class _Blur:

@@ -49,11 +49,13 @@ class Unsettled(NamedTuple):
         by_size: For each outline, what one sd of its size adds to its total and to the log of its volume.
         spreads: For the blocks that stand for a shape, the least sd of the log of each value at any one place.
         responses: How the log cells follow each of those values. A run stores only their effects on its voxels.
+        by_smoothness: What one sd of the prior's strength adds to the log cells. The same goes for it.
     """
 
     by_size: Array
     spreads: Mapping[str, Array]
     responses: Mapping[str, Array] = {}
+    by_smoothness: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,15 +219,16 @@ class LayeredPosterior(Posterior):
         return {"outlines": self.prior.anatomy.members @ np.stack(sums, axis=1)[:-1]}
 
     def _doubted(self) -> list[Array]:
-        """What one sd of each doubted factor adds to each cell's amount."""
+        """What one sd of each doubted factor, and then of the prior's strength, adds to each cell's amount."""
         doubts, amounts = self.prior.doubts, self._held.share * self.prior.start
         if doubts is None:
             return []
-        return [
+        factors = [
             amounts * sd * row
             for name, rows in doubts.responses.items()
             for sd, row in zip(doubts.spreads[name], rows, strict=True)
         ]
+        return factors if doubts.by_smoothness is None else [*factors, amounts * doubts.by_smoothness]
 
     def constants(self) -> dict[str, Array]:
         rows = self._doubted()

@@ -19,6 +19,7 @@ APART = 0.6  # of its peak: a spot must stand apart from hotter ones down to thi
 RUNG = 1.25  # the ratio between the levels that are tried
 NARROWEST, SPIKE = 5.0, 1.3  # a σ in mm, and the most that a cell may exceed the fit smoothed by it
 SMALLEST = 800.0  # mm³; no camera resolves less, and a cell or two set free would only soak up noise
+FAINT, AROUND = 1.3, 16.0  # times the fit around it, and the σ in mm of that
 FEWEST_COUNTS = 30.0  # beyond that median, to be listed
 
 
@@ -66,12 +67,25 @@ def hot_spots(fitted: LayeredPosterior) -> tuple[Array, list[HotSpot]]:
     return spots, sorted(listed, key=lambda spot: -spot.share)
 
 
+def bumps(fitted: LayeredPosterior) -> Array:
+    """The cells that stand a little above their surroundings. A smooth fit leaves no more of a faint lesion."""
+    layers, prior = fitted.layers, fitted.prior
+    logs = np.log(despiked(layers, prior.start))
+    share = layers.placed(prior.cells.centres).share
+    # A bright rim is an outline's own shape.
+    deep = (prior.cells.layer == layers.count) | (_blurred(layers, share, NARROWEST) > 0.95)
+    return deep & (logs - _blurred(layers, logs, AROUND) > math.log(FAINT))
+
+
 def despiked(layers: Layers, concentrations: Array) -> Array:
     """A fit can gather a very hot lesion into a voxel or two. Cut loose at that size, it would read low."""
-    # A pass adds 2/7 of a voxel² along each axis.
-    passes = round(3.5 * NARROWEST**2 / math.prod(layers.anatomy.grid.spacing) ** (2 / 3))
-    pooled = layers.pooled(concentrations, passes)
+    pooled = _blurred(layers, concentrations, NARROWEST)
     return np.clip(concentrations, pooled, SPIKE * pooled)
+
+
+def _blurred(layers: Layers, values: Array, sigma: float) -> Array:
+    # A pass adds 2/7 of a voxel² along each axis.
+    return layers.pooled(values, round(3.5 * sigma**2 / math.prod(layers.anatomy.grid.spacing) ** (2 / 3)))
 
 
 def _cores(links: csr_array, contrast: Array) -> Array:

@@ -21,7 +21,7 @@ from sirf_hmc.model.effects import Resolution
 from sirf_hmc.model.layered import SHIFT, LayeredPosterior, LayeredPrior, Unsettled
 from sirf_hmc.model.layers import Cells, Layers
 from sirf_hmc.model.outlines import Anatomy
-from sirf_hmc.optimize.hot_spots import HotSpot, despiked, hot_spots
+from sirf_hmc.optimize.hot_spots import HotSpot, bumps, despiked, hot_spots
 from sirf_hmc.optimize.responses import Size, responses
 
 HELD_ITERATIONS, FIRST_ITERATIONS, ITERATIONS = 15, 50, 25
@@ -32,14 +32,20 @@ SHARP = 0.5  # mm; a shift that the counts fix better than this, given all else,
 SEARCH, REACH = 10.0, 4.0  # mm that a surface can move: in the first fit, and afterwards from where that left it
 ROUGH = 5.0  # mm; the σ that takes the noise out of the rough image
 STEEP = 0.05  # per mm. Noise alone leaves the log of a smooth fit flatter than this, at any count level.
-FREE = 0.1  # the share of the prior's strength that is left on a steep edge
-SPOT = 0.05  # and within a hot spot
+FREE = 0.1  # the share of the prior's strength that is left on a steep edge, or on a bump
+# And within a hot spot: the least up to this many mm³, and then in proportion. The fit cannot tell how much of a small
+# spot is filled. A loop of bowel left as free would be speckled, and chains would be slow to change its pattern.
+SPOT, SMALL_SPOT, LARGE_SPOT = 0.05, 8000.0, 0.35
 # The counts fix both factors to 1% or better, but one factor cannot mend a shape. The scatter's is fixed mostly by bins
 # beside the body, and the PSF's by the largest organs; at any one outline they may differ by these sds.
-SCATTER_DOUBT, RESOLUTION_DOUBT = 0.03, 0.03
-# At low counts the scatter's factor comes out low, by about this many times the counting error of its total.
-SCATTER_NOISE, MOST_SCATTER_DOUBT = 20.0, 0.25
-LEAST_ERROR = 0.05  # mm; on a 2 mm grid, even a perfect outline misses its volume by about what this growth adds
+# These are the least, for counts that agree with what was stated; the sds grow as they rescale it.
+SCATTER_DOUBT, RESOLUTION_DOUBT = 0.005, 0.015
+# Noise in the windows bends the estimate's shape, by about this many times the counting error of its total.
+SCATTER_NOISE, MOST_SCATTER_DOUBT = 7.0, 0.25
+LEAST_ERROR = 0.04  # mm; on a 2 mm grid, even a perfect outline misses its volume by about what this growth adds
+# The sd of the log of the prior's strength. No one strength suits all tissue, and in simulations a region's error is
+# about this many times the prior's pull on it.
+SMOOTHNESS_DOUBT = 1.5
 
 
 class OutlineFit(NamedTuple):
@@ -83,13 +89,17 @@ def fit_outlines(
     # Where the counts place an outline sharply, its layer can mimic what doubt is left, and a chain would only crawl.
     moving = everything[supple.information[everything] < SHARP**-2]
     spots, listed = hot_spots(supple)
-    smoothness[spots > 0] = SPOT
+    near_spot = supple.layers.pooled((spots > 0).astype(float), passes=3) > 0
+    smoothness[bumps(supple) & ~near_spot] = FREE
+    volumes = np.bincount(spots)[spots[spots > 0]] * math.prod(anatomy.grid.spacing)
+    smoothness[spots > 0] = np.clip(SPOT * volumes / SMALL_SPOT, SPOT, LARGE_SPOT)
     start = np.where(spots > 0, despiked(supple.layers, supple.prior.start), supple.prior.start)
     prior = _refitted(posterior(replace(supple.prior, start=start, smoothness=smoothness, spots=spots)), ITERATIONS)
     peak = posterior(prior)
     found = responses(peak)
     spreads = {block.name: _doubt(block) for block in peak.layout.blocks if block.name in found.by_block}
-    doubts = Unsettled(math.hypot(error, LEAST_ERROR) * found.by_growth, spreads, found.settled)
+    by_size = math.hypot(error, LEAST_ERROR) * found.by_growth
+    doubts = Unsettled(by_size, spreads, found.settled, SMOOTHNESS_DOUBT * found.by_smoothness)
     return OutlineFit(replace(prior, moving=moving, responses=found.by_block, doubts=doubts), listed, found.sizes)
 
 

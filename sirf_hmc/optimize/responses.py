@@ -1,4 +1,4 @@
-"""How a first fit would change with the scatter, the PSF and the outlines' sizes, by linear response."""
+"""How a first fit would change with the scatter, the PSF, the prior and the outlines' sizes, by linear response."""
 
 from __future__ import annotations
 
@@ -40,12 +40,14 @@ class Responses(NamedTuple):
         by_growth: For each outline, its total and the log of its volume by a mm of growth.
         sizes: Each outline layer's, by name.
         settled: `by_block`, once the further photopeaks' sensitivities have followed too.
+        by_smoothness: Each log cell by the log of the prior's strength, once they have.
     """
 
     by_block: dict[str, Array]
     by_growth: Array
     sizes: dict[str, Size]
     settled: dict[str, Array]
+    by_smoothness: Array
 
 
 class _Linearised:
@@ -85,7 +87,10 @@ class _Linearised:
         return (self._slopes(self._image, self._raised(name, index)) - self.by_image) / STEP
 
     def settled(self, by_block: dict[str, Array]) -> dict[str, Array]:
-        """Let the further peaks' sensitivities follow. They leave the first peak to set the image's amount."""
+        """Let the further peaks' sensitivities follow. They leave the first peak to set the image's amount.
+
+        A response that belongs to no block reaches them only through the image.
+        """
         peaks = [name for name in self.parameters if name.endswith(PeakSensitivity.kind)]
         if not peaks:
             return by_block
@@ -96,7 +101,7 @@ class _Linearised:
             return np.array([float(slopes[name] * parameters[name]) for name in peaks])
 
         def pull(name: str, index: int, logs: Array) -> Array:
-            direct = (by_peaks(self._raised(name, index)) - at_fit) / STEP
+            direct = (by_peaks(self._raised(name, index)) - at_fit) / STEP if name in self.parameters else 0
             return direct + couplings @ self.image(self.amounts * logs)
 
         at_fit, own = by_peaks(self.parameters), np.array([self.relaxed(coupling)[0] for coupling in couplings])
@@ -152,9 +157,11 @@ def responses(fitted: LayeredPosterior) -> Responses:
             each, rest = zip(*(model.relaxed(model.by_value(name, n)) for n in range(len(values))), strict=True)
             by_block[name] = np.array(each, np.float32)
             by_width += model.growth_slopes(np.sum(rest, axis=0)) * name.endswith(Resolution.kind)
-    settled = model.settled(by_block)
+    roughness = fitted.laplacian(np.log(prior.start))
+    settled = model.settled(by_block | {"": model.relaxed(np.zeros_like(model.by_image), roughness)[0][None]})
+    (by_smoothness,) = settled.pop("")
     if not (layers.count and prior.cells.reach):
-        return Responses(by_block, np.zeros((len(prior.anatomy.outlines), 2)), {}, settled)
+        return Responses(by_block, np.zeros((len(prior.anatomy.outlines), 2)), {}, settled, by_smoothness)
 
     def in_outlines(values: Array) -> Array:
         return prior.anatomy.members @ layers.sums(values)[:-1]
@@ -168,7 +175,7 @@ def responses(fitted: LayeredPosterior) -> Responses:
     volumes = np.log((in_outlines(large) + 1e-9) / (in_outlines(small) + 1e-9)) / (2 * TRIAL)
     by_growth = np.column_stack([in_outlines(added + model.amounts * logs), volumes])
     # The fit stopped short of its peak, and what it lacks would pass for a wrong size.
-    slopes = model.growth_slopes(model.relaxed(model.by_image, fitted.laplacian(np.log(prior.start)))[1])
+    slopes = model.growth_slopes(model.relaxed(model.by_image, roughness)[1])
     sizes = {}
     for name, slope, curvature, width in zip(
         prior.anatomy.names, slopes, model.growth_slopes(left), by_width, strict=True
@@ -176,4 +183,4 @@ def responses(fitted: LayeredPosterior) -> Responses:
         # All surfaces grow at once, so a neighbour can hide an outline's own curvature.
         total = curvature + GROWTH_SPREAD**-2
         sizes[name] = Size(*map(float, (-slope / total, total**-0.5, -width / total))) if curvature > 0 else Size()
-    return Responses(by_block, by_growth, sizes, settled)
+    return Responses(by_block, by_growth, sizes, settled, by_smoothness)

@@ -23,9 +23,10 @@ from sirf_hmc.nuclides import Nuclide, nuclide_named
 from sirf_hmc.validation import number_between
 from sirf_hmc.workflow.provenance import provenance_of
 
-# One camera and one CT serve every time. An outline may be drawn afresh or copied, so it counts both ways.
-SHARED = ("resolution", "scatter", "outline", "attenuation", "calibration")
-OWN = ("counting", "outline")
+# One camera and one CT serve every time. An outline may be drawn afresh or copied, so it counts both ways; and so does
+# the prior's pull, which follows both the anatomy and the noise.
+SHARED = ("resolution", "scatter", "outline", "attenuation", "calibration", "smoothness")
+OWN = ("counting", "outline", "smoothness")
 BEYOND = 0.2  # of an integral; the EANM asks that less lie after the last scan
 
 
