@@ -21,7 +21,7 @@ import numpy as np
 import torch
 
 from sirf_hmc.analysis.outline_checks import contradictions
-from sirf_hmc.simulation.anatomies import BACKGROUND, NO_OUTLINE, ModelErrors
+from sirf_hmc.simulation.anatomies import BACKGROUND, NO_OUTLINE, WITH_MARGIN, ModelErrors
 from sirf_hmc.workflow.anatomy_calibration import QUANTITIES, Abdomens, truths_of
 from sirf_hmc.workflow.settings import Settings
 
@@ -31,6 +31,7 @@ CLASSES = {
     "cold": ["vertebra", "cyst"],
     "ratios": [quantity.name for quantity in QUANTITIES],
     "no outline": [NO_OUTLINE],
+    "margins": [NO_OUTLINE, *WITH_MARGIN.values()],
     "background": [BACKGROUND],
 }
 WIDTHS = ("left kidney", "large node")
@@ -44,6 +45,7 @@ STUDIES: dict[str, tuple[float, ModelErrors, bool, dict[str, Any]]] = {
     "resized": (3e6, ModelErrors(size=1), True, {"outline_error": 1.0}),
     "resized-unsaid": (3e6, ModelErrors(size=2), True, {}),
     "plain": (3e6, EXACT, False, {}),
+    "plain-low": (3e5, EXACT, False, {}),
     "plain-layers": (3e6, EXACT, False, {"prior": "layers"}),
 }
 

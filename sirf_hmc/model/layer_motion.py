@@ -36,7 +36,7 @@ class LayerMotion:
     """All but the loose cells, the levels and the blocks follow from the first fit, so warm-up has little to learn."""
 
     def __init__(self, posterior: LayeredPosterior) -> None:
-        self._tensor, layers, prior = posterior.lattice.tensor, posterior.layers, posterior.prior
+        tensor, layers, prior = posterior.lattice.tensor, posterior.layers, posterior.prior
         stiffness, counts, size = posterior.stiffness, posterior.cell_counts + 1e-12, posterior.size
         smooth = stiffness > np.minimum(LOOSE_STIFFNESS, LOOSE_SHARE * counts)
         knee = np.clip(KNEE * stiffness / counts, *KNEES)
@@ -44,10 +44,10 @@ class LayerMotion:
         speed = by_log * np.minimum(WIDTH / np.sqrt(stiffness + LEAST_STIFFNESS), STIFFEST / np.sqrt(counts))
         blocks = np.ones(len(posterior.layout.start))
         levels = np.where(posterior.cold, COLD_LEVEL * TAIL, HOT_LEVEL)
-        self._speed = self._tensor(np.concatenate([np.where(smooth, speed, 1), levels, BLOCK * blocks]))
-        self._of_scale = self._tensor(np.concatenate([~smooth, np.where(posterior.cold, 1 / TAIL, 1), blocks]))
+        self._speed = tensor(np.concatenate([np.where(smooth, speed, 1), levels, BLOCK * blocks]))
+        self._of_scale = tensor(np.concatenate([~smooth, np.where(posterior.cold, 1 / TAIL, 1), blocks]))
         fixed = smooth * knee * to_numpy(posterior.typical[:size])
-        self._fixed = self._tensor(np.pad(fixed, (0, len(self._speed) - size)))
+        self._fixed = tensor(np.pad(fixed, (0, len(self._speed) - size)))
 
         # An outline's level does this for it.
         moved = by_log * (smooth & (prior.cells.layer == layers.count) & (prior.spots == 0))

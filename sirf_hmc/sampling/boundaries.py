@@ -104,7 +104,7 @@ class Shaped(Boundary):
         super().__init__(scale)
         self._smooth, self._speed, self._moves = Smooth(knee), speed, moves
         self._back = [factor.T for factor in self._moves]
-        self.momenta += self._moves[-1].shape[1] if self._moves else 0
+        self.momenta += moves[-1].shape[1]
 
     def coordinates(self, x: Tensor) -> Tensor:
         return self._smooth.coordinates(x)
@@ -124,13 +124,11 @@ class Shaped(Boundary):
         push = torch.zeros_like(q)
         self._smooth.kick(q, push, gradient, time, temperature)
         p[: len(q)].addcmul_(push, self._speed)
-        if self._moves:
-            p[len(q) :] += _through(self._back, push)
+        p[len(q) :] += _through(self._back, push)
 
     def drift(self, q: Tensor, p: Tensor, time: float) -> None:
         q.addcmul_(p[: len(q)], self._speed, value=time)
-        if self._moves:
-            q.add_(_through(self._moves[::-1], p[len(q) :]), alpha=time)
+        q.add_(_through(self._moves[::-1], p[len(q) :]), alpha=time)
 
 
 def _through(factors: Sequence[sparray], vector: Tensor) -> Tensor:

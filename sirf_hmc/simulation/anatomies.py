@@ -36,6 +36,7 @@ STRUCTURES = {
 }
 HOLLOW = {"right kidney": 0.4, "left kidney": 0.4, "liver tumour": 0.3}  # the uptake of a medulla, or of a dead core
 NO_OUTLINE, BACKGROUND = "lesion with no outline", "background"
+WITH_MARGIN = {name: f"{name} with a margin" for name in ("liver tumour", "large node", "small node")}
 
 
 class ModelErrors(NamedTuple):
@@ -84,7 +85,7 @@ class Patient(NamedTuple):
         scan: Counts, with a scatter estimate from noisy windows.
         operator: The model as it is stated, errors included.
         outlines: A label image on the fine grid, as drawn. Its labels follow `STRUCTURES`.
-        regions: Masks with no edge of their own: a lesion with a margin, and plain background.
+        regions: Masks with no edge of their own: each lesion with a margin, and plain background.
         truths: The true concentration in each structure and each region.
     """
 
@@ -124,10 +125,10 @@ def abdomen(rng: np.random.Generator, counts: float, voxel_size: float, views: i
     primary = fine_projection(activity, mu, geometry, MEGP_PSF, REFINE)
     gain = (1 - SCATTER_SHARE) * counts / primary.sum()
 
-    regions = {
-        NO_OUTLINE: Ellipsoid.ball(lesion.shape.centre, max(lesion.shape.half_axes) + MARGIN).on(geometry.grid),
-        BACKGROUND: Ellipsoid((-30, -38, 82), (26, 18, 18)).on(geometry.grid),
-    }
+    lesions = {NO_OUTLINE: lesion.shape} | {title: lumps[name].shape for name, title in WITH_MARGIN.items()}
+    shapes = {name: Ellipsoid.ball(one.centre, max(one.half_axes) + MARGIN) for name, one in lesions.items()}
+    shapes[BACKGROUND] = Ellipsoid((-30, -38, 82), (26, 18, 18))
+    regions = {name: shape.on(geometry.grid) for name, shape in shapes.items()}
     coarse = block_sums(activity, REFINE) * gain
     truths = {name: float(activity[labels == n].mean() * gain * REFINE**3) for n, name in enumerate(STRUCTURES, 1)}
     truths |= {name: float(coarse[mask].mean()) for name, mask in regions.items()}

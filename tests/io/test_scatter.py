@@ -37,6 +37,15 @@ def test_most_of_the_error_goes(counts, scatter):
     assert np.linalg.norm(smoothed_scatter(scan).values - exact) < 0.45 * np.linalg.norm(scan.background - exact)
 
 
+def test_faint_bins_are_not_raised_by_the_floor():
+    """Beside the body they fix the scatter's scale."""
+    exact = 1e6 * SCATTER
+    found = smoothed_scatter(Scan(exact, GEOMETRY, exact), 0.01).values
+    faint = exact > 0.01 * exact.mean()
+    assert exact[faint].min() < 0.02 * exact.mean()
+    np.testing.assert_allclose(found[faint], exact[faint], rtol=2e-3)
+
+
 def test_fewer_counts_get_more_smoothing():
     widths = [smoothed_scatter(noisy(counts, lesion(-60, 16, 30))[0]).sigma for counts in (1e3, 1e5, 1e7)]
     assert widths[0] > widths[1] > widths[2]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 VOXELS, SIZE = 8, 4.8
 LOW, HIGH = 2 + 2 / 3, 5 + 1 / 3  # the outline's ends, in voxels
@@ -32,16 +33,33 @@ class Line(NamedTuple):
         inner = overlap(shift) * np.isin(np.arange(VOXELS), self.voxel[self.layer == 0])
         return np.where(self.layer == 0, inner[..., self.voxel], 1 - inner[..., self.voxel])
 
+    def _roughness(self, layer):
+        smoothness = self.smoothness[self.layer == layer]
+        steps = np.diff(np.eye(smoothness.size), axis=0)
+        return steps.T @ np.diag(SIZE / 1.8 * np.minimum(smoothness[1:], smoothness[:-1])) @ steps
+
+    def likeliest(self, counts, scale, strength):
+        """The image, with the prior's strength multiplied by `strength`, and the shift and the scale held."""
+
+        def image(logs):
+            return (np.exp(logs) * self._shares(self.centre)) @ np.eye(VOXELS)[self.voxel]
+
+        def energy(logs):
+            means = blur_matrix() @ image(logs) + BACKGROUND * scale
+            rough = sum(logs[self.layer == n] @ self._roughness(n) @ logs[self.layer == n] for n in (0, 1))
+            return (means - counts - counts * np.log(means / counts)).sum() + strength * rough / 2
+
+        return image(minimize(energy, np.log(self.start), tol=1e-8).x)
+
     def prior_draws(self, rng, count):
         """Images, the outline's totals, its shifts in mm, and the background's scales."""
         weight, cells, levels = self._shares(self.centre) + 1e-6, [], []
         for layer in (0, 1):
             own = self.layer == layer
             smoothness, n = self.smoothness[own], own.sum()
-            steps = np.diff(np.eye(n), axis=0)
-            roughness = steps.T @ np.diag(SIZE / 1.8 * np.minimum(smoothness[1:], smoothness[:-1])) @ steps
             pin = np.full(n, 1 / (3 * n)) if layer else weight[own] / (0.3 * np.linalg.norm(weight[own]))
-            logs = rng.multivariate_normal(np.zeros(n), np.linalg.inv(roughness + np.outer(pin, pin)), count)
+            precision = self._roughness(layer) + np.outer(pin, pin)
+            logs = rng.multivariate_normal(np.zeros(n), np.linalg.inv(precision), count)
             cells.append(np.exp(logs - 0.75 / (3 * SIZE / 1.8 * smoothness)))
             levels.append(np.exp(np.average(np.log(self.start[own]), weights=weight[own])))
         cells = np.hstack([cells[0] * rng.gamma(0.5, 10 * max(levels), (count, 1)), cells[1] * levels[1]])

@@ -52,11 +52,21 @@ def test_the_posterior_matches_importance_sampling():
     share = Layers(prior.anatomy, prior.cells, ensemble.support).placed(prior.cells.centres).share
     spread = np.sqrt(spread**2 + weights @ np.log(rows[:, -1]) ** 2 / 4)
     added = np.eye(len(mean))[VOXELS] * (spread * (share * prior.start * response)[prior.cells.layer == 0].sum()) ** 2
-    added[VOXELS] += prior.doubts.by_size[0, 0] ** 2
+    added[VOXELS] += prior.doubts.by_size[0, 0] ** 2 + ensemble.store.read("inputs/outline_doubts")[-1, 0] ** 2
     for ours, theirs in ((found, rows), ((found - mean) ** 2, (rows - mean) ** 2 + added)):
         wanted = weights @ theirs
         assert_mean(ours, wanted, np.sqrt(weights**2 @ (theirs - wanted) ** 2))
     assert_mean(ensemble.stats["virial"].ravel(), 1)
+
+
+def test_the_doubt_of_smoothness_is_what_a_stronger_prior_does_to_the_fit():
+    counts = 4 * COUNTS
+    ensemble = run(counts, chains=1, warmup=0, draws=4)
+    prior, line = layers_of(ensemble)
+    weaker, stronger = (line.likeliest(counts, prior.starts["scatter scale"], np.exp(log)) for log in (-0.1, 0.1))
+    wanted = 1.5 * (stronger - weaker) / 0.2
+    # The product's curvature is Gauss and Newton's, which leaves out the misfit.
+    assert np.linalg.norm(ensemble.store.read("inputs/doubts")[-1] - wanted) < 0.2 * np.linalg.norm(wanted)
 
 
 def test_truths_from_the_prior_have_uniform_ranks(monkeypatch):

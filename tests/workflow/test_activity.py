@@ -137,7 +137,7 @@ def test_two_beds_and_two_peaks_give_the_true_totals_with_a_budget(course, runs)
 
 def test_a_further_peaks_scatter_cannot_change_the_amount_that_the_first_peak_sets(runs):
     """More scatter in a peak lowers the image. In a further peak, it lowers that peak's sensitivity instead."""
-    spreads, effects = runs[0].header["layers"]["spreads"], runs[0].store.read("inputs/doubts").sum(axis=1)
+    spreads, effects = runs[0].header["layers"]["spreads"], runs[0].store.read("inputs/doubts")[:-1].sum(axis=1)
     by_log = [(name, sd) for name, sds in spreads.items() for sd in sds]
     first, further = (
         sum(effect / sd for (name, sd), effect in zip(by_log, effects, strict=True) if f"{kev} keV: scatter" in name)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -127,6 +128,29 @@ def test_a_very_hot_lesion_with_no_outline_is_not_gathered_into_a_spike():
     assert len(run.summary()["hot_spots"]) == 1
 
 
+def test_a_lesion_too_faint_to_be_a_hot_spot_is_given_a_weaker_prior():
+    phantom = Phantom(activity=[(BODY, 1.0), (HOT, 2.6)], mu=[(BODY, 0.15)])
+    made = simulate(phantom, GEOMETRY, 2e4, psf=PSF, refine=3)
+    counts = replace(made.scan(), counts=np.rint(made.expected))
+    run = sample(counts, mu=made.mu, psf=PSF, prior="layers", **QUICK | {"warmup": 0, "draws": 4})
+    layers = run.store.constants("layers")
+    inside = HOT.grown(-8).on(GEOMETRY.grid)[run.support][layers["voxel"]]
+    assert not layers["spots"].any()
+    assert layers["smoothness"][inside].max() < 0.2 < 0.8 < np.median(layers["smoothness"])
+
+
+def test_a_run_with_no_doubt_of_smoothness_opens_with_its_other_doubts(run, folder, tmp_path):
+    before = region_mean(run, "hot").budget
+    with h5py.File(shutil.copytree(folder, tmp_path / "run") / "ensemble.h5", "r+") as h5:
+        header = json.loads(h5.pop("header")[()])
+        del header["layers"]["smoothness_doubt"]
+        h5["header"] = json.dumps(header)
+        for name in ("inputs/doubts", "inputs/outline_doubts"):
+            h5[name] = h5.pop(name)[:-1]
+    assert before.pop("smoothness") > 0
+    assert region_mean(Ensemble(tmp_path / "run"), "hot").budget == pytest.approx(before)
+
+
 def test_an_outline_of_the_wrong_size_is_flagged_or_allowed_for(simulation):
     large, true = HOT.grown(2.5), simulation.concentrations["hot"]
     assert "inside its outline" in " ".join(region_mean(sampled(simulation, large), "hot").cautions)
@@ -203,7 +227,7 @@ def test_an_operator_with_no_grid_takes_masks_as_outlines():
     first = np.arange(12) < 5
     operator, truth = MatrixOperator(matrix), np.where(first, 40.0, 10.0)
     run = sample(operator, np.rint(matrix @ truth), outlines={"first": first}, support="all", **QUICK)
-    np.testing.assert_allclose(run.watched["first"].values, run.draws[...][..., first].mean(axis=-1), rtol=1e-5)
+    np.testing.assert_allclose(run.outlines["first"].total, run.draws[...][..., first].sum(axis=-1), rtol=1e-5)
     assert any("no grid" in line for line in run.cautions)
     short = {"chains": 1, "warmup": 10, "draws": 20, "steps": 3, "progress": False}
     result = calibrate(operator, truth, outlines={"first": first}, repeats=2, workers=1, **short)
