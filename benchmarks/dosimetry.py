@@ -6,6 +6,8 @@
 The terms: 4.8 mm voxels, 40 views, scatter from noisy windows, outlines from an RTSTRUCT, and one chain of 100 draws
 with the default warm-up. Each patient's camera is off by a fresh calibration error of sd 4%, which is stated. Every
 run counts, whatever its verdict. That error would hide others, so coverage is also given with it known and left out.
+A few patients give few such errors, so each one's intervals are also scored against 1,000 fresh ones. An error in the
+stated sensitivity only scales the answer, and needs no new run.
 """
 
 from __future__ import annotations
@@ -25,7 +27,7 @@ import torch
 from sirf_hmc import Ensemble, integrate, region_total, sample
 from sirf_hmc.simulation.therapy import COLLIMATOR, PEAKS, Camera, Course, write_course
 
-ERROR = 0.04
+ERROR, KNOWN = 0.04, ", calibration known"
 
 
 def sampled(course: Course, time: int, windows: list[int], **options: Any) -> Ensemble:
@@ -41,7 +43,7 @@ def patient(output: Path, number: int) -> None:
     with TemporaryDirectory() as folder:
         course = write_course(folder, camera=Camera(gain=gain), seed=number)
         runs = [sampled(course, time, [1, 2], sensitivity_error=100 * ERROR, seed=number) for time in range(3)]
-    for label, scale in (("", 1), (", calibration known", gain)):
+    for label, scale in (("", 1), (KNOWN, gain)):
         for name, found in integrate(runs).regions.items():
             rows += [
                 ["totals" + label, true * scale, t.mean, t.sd, t.lower, t.upper]
@@ -63,6 +65,9 @@ def tabulate(output: Path) -> None:
             f"refused), bias {np.nanmean((mean - true) / sd):+.2f} sd, rms error "
             f"{np.sqrt(np.nanmean((mean / true - 1) ** 2)):.1%}, mean sd {np.nanmean(sd / true):.1%}"
         )
+        if seen := [row[1] for row in rows if row[0] == kind + KNOWN]:
+            fresh = seen * np.exp(np.random.default_rng(0).normal(0, ERROR, (1000, len(seen))))
+            print(f"{kind + ', fresh calibrations':30} covered {np.mean((low < fresh) & (fresh < high)):.1%}")
 
 
 def joint(seed: int, beds: int, windows: list[int]) -> str:

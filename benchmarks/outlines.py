@@ -108,11 +108,12 @@ def main() -> None:
     parser.add_argument("output", type=Path)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--scans", type=int, default=40)
-    parser.add_argument("--draws", type=int, default=150)
+    parser.add_argument("--first", type=int, default=FIRST, help="the first scan's seed")
+    parser.add_argument("--draws", type=int, default=120)
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
-    wanted = [(name, number) for number in range(FIRST, FIRST + args.scans) for name in args.studies]
+    wanted = [(name, number) for number in range(args.first, args.first + args.scans) for name in args.studies]
     left = [(name, number) for name, number in wanted if not (args.output / f"{name}.{number}.json").exists()]
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
         for future in [pool.submit(run, args.output, *task, args.draws) for task in left]:

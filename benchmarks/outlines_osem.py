@@ -114,10 +114,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="+", choices=STUDIES)
     parser.add_argument("--scans", type=int, default=40)
+    parser.add_argument("--first", type=int, default=FIRST, help="the first scan's seed")
     args = parser.parse_args()
     curve = fitted_recovery(study_of(args.studies[0]).patient(0).scan.geometry)
     for name in args.studies:
-        scans = [rows_of(study_of(name).patient(number), curve) for number in range(FIRST, FIRST + args.scans)]
+        scans = [rows_of(study_of(name).patient(args.first + number), curve) for number in range(args.scans)]
         for title, rows in zip(("OSEM", "OSEM with recovery coefficients"), zip(*scans, strict=True), strict=True):
             tabulate_classes(f"{name}, {title}", rows)
 

@@ -1,13 +1,16 @@
 """Accept whatever array-like a user has: NumPy, torch, our own images and scans, SIRF containers."""
 
 import math
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import Array
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 LARGE = 2**24  # bins; more are held in float32
 BLOCK = 2**16  # bins that are taken to float64 at a time
@@ -65,3 +68,8 @@ def non_negative(values: Any, shape: tuple[int, ...], name: str, dtype: type[np.
     if (array < 0).any():
         raise InputError(f"{name}: {np.count_nonzero(array < 0)} values are negative (lowest {array.min():g})")
     return array
+
+
+def flat_float32(values: "Tensor", size: int) -> Array:
+    """For a compiled kernel. It checks no bounds, so a wrong size must stop here."""
+    return np.ascontiguousarray(values.numpy(), np.float32).reshape(size)

@@ -174,12 +174,12 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
     for title, ratio in evidence.regions.items():
         if title in widths and abs(ratio.mean - 1) > max(_psf_slack(header), PSF_SDS * ratio.sd):
             yield (
-                f"The counts contradict the stated PSF: the {title} is {ratio.mean:.2f} ± {ratio.sd:.2f} times as "
+                f"The counts contradict the stated PSF: the {title} is {ratio.mean:.3f} ± {ratio.sd:.3f} times as "
                 "wide. The intervals allow for up to about 20%; check the collimator and the radii."
             )
         if title.endswith(PeakSensitivity.kind) and abs(ratio.mean - 1) > max(PEAK_SLACK, PSF_SDS * ratio.sd):
             yield (
-                f"The photopeaks disagree: the {title} is {ratio.mean:.2f} ± {ratio.sd:.2f} times the stated one. The "
+                f'The photopeaks disagree: "{title}" is {ratio.mean:.3f} ± {ratio.sd:.3f} times the stated one. The '
                 "image follows the first window's; check each one's sensitivity and scatter estimate."
             )
     for name, share in evidence.outside.items():

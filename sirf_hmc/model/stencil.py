@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sirf_hmc.arrays import flat_float32
 from sirf_hmc.compiling import compiled
 from sirf_hmc.elementary import log
 from sirf_hmc.geometry import Array
@@ -42,15 +43,11 @@ class LogStencil:
         _laplacian(logs, self._runs, self._strides, self._weights, self._degrees, box, pulls)
         return logs, pulls
 
-    def _flat(self, x: Tensor) -> Array:
-        # The kernels check no bounds, so a wrong size must stop here.
-        return np.ascontiguousarray(x.numpy(), np.float32).reshape(self._power.size)
-
     def energy(self, x: Tensor) -> float:
-        return _energy(*self._pulled(self._flat(x)), self._power)
+        return _energy(*self._pulled(flat_float32(x, self._power.size)), self._power)
 
     def gradient(self, x: Tensor) -> Tensor:
-        values = self._flat(x)
+        values = flat_float32(x, self._power.size)
         return torch.from_numpy(_gradient(values, self._pulled(values)[1], self._power))
 
 

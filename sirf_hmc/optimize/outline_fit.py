@@ -39,7 +39,7 @@ SPOT, SMALL_SPOT, LARGE_SPOT = 0.05, 8000.0, 0.35
 # The counts fix both factors to 1% or better, but one factor cannot mend a shape. The scatter's is fixed mostly by bins
 # beside the body, and the PSF's by the largest organs; at any one outline they may differ by these sds.
 # These are the least, for counts that agree with what was stated; the sds grow as they rescale it.
-SCATTER_DOUBT, RESOLUTION_DOUBT = 0.005, 0.015
+SCATTER_DOUBT, RESOLUTION_DOUBT = 0.02, 0.015
 # Noise in the windows bends the estimate's shape, by about this many times the counting error of its total.
 SCATTER_NOISE, MOST_SCATTER_DOUBT = 7.0, 0.25
 LEAST_ERROR = 0.04  # mm; on a 2 mm grid, even a perfect outline misses its volume by about what this growth adds
@@ -185,5 +185,4 @@ def _doubt(block: Block) -> Array:
     """The sd of the log of each of a factor's values."""
     if block.name.endswith(Resolution.kind):
         return np.full(block.starts.size, RESOLUTION_DOUBT)
-    doubt = math.hypot(SCATTER_DOUBT, SCATTER_NOISE * block.scales[0])
-    return np.array([min(doubt, MOST_SCATTER_DOUBT)])
+    return np.clip([SCATTER_NOISE * block.scales[0]], SCATTER_DOUBT, MOST_SCATTER_DOUBT)

@@ -15,6 +15,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from sirf_hmc.arrays import flat_float32
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.operators.pet import axial, kernels
@@ -128,7 +129,7 @@ class PETPlan(Restriction):
 
     def _packed(self, x: Tensor) -> Array:
         packed = self._buffer("packed")
-        kernels.scatter(_flat(x, self._slots.size), self._slots, packed)
+        kernels.scatter(flat_float32(x, self._slots.size), self._slots, packed)
         return self._filtered(packed)
 
     def _run(
@@ -166,11 +167,11 @@ class PETPlan(Restriction):
         return torch.from_numpy(out)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._unpacked(self._run(kernels.BACKWARD, _NOTHING, _flat(y, self.bins.size)))
+        return self._unpacked(self._run(kernels.BACKWARD, _NOTHING, flat_float32(y, self.bins.size)))
 
     def poisson_gradient(self, x: Tensor, counts: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
         expected = np.empty(self.bins.size, np.float32)
-        data = (_flat(values, expected.size) for values in (counts, background))
+        data = (flat_float32(values, expected.size) for values in (counts, background))
         return torch.from_numpy(expected), self._unpacked(self._run(kernels.POISSON, self._packed(x), expected, *data))
 
 
@@ -178,8 +179,3 @@ def _in_cache_order(views: Array, bins: Array) -> tuple[Array, Array]:
     """An order of lines in which the image stays in the cache, and their views in that order."""
     order = np.lexsort((views, bins, views // NEAR_VIEWS))
     return order, views[order]
-
-
-def _flat(values: Tensor, size: int) -> Array:
-    # The kernels check no bounds, so a wrong size must stop here.
-    return np.ascontiguousarray(values.numpy(), np.float32).reshape(size)

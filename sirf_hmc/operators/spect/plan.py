@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sirf_hmc.arrays import flat_float32
 from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
 from sirf_hmc.operators.restriction import Restriction
 from sirf_hmc.operators.simd import REGISTERS, WIDTH
@@ -196,7 +197,7 @@ class SPECTPlan(Restriction):
 
     def _packed(self, x: Tensor) -> Array:
         packed = self._buffer("packed", self._packed_size)
-        kernels.scatter(_flat(x, self._slots.size), self._slots, packed)
+        kernels.scatter(flat_float32(x, self._slots.size), self._slots, packed)
         return packed
 
     def _summed(self, kernel: Callable, *arrays: Array) -> Tensor:
@@ -213,21 +214,16 @@ class SPECTPlan(Restriction):
         return torch.from_numpy(out)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._summed(kernels.back_project, _flat(y, self.bins.size))
+        return self._summed(kernels.back_project, flat_float32(y, self.bins.size))
 
     def poisson_gradient(self, x: Tensor, counts: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
         expected = np.empty(self.bins.size, np.float32)
-        data = (_flat(values, expected.size) for values in (counts, background))
+        data = (flat_float32(values, expected.size) for values in (counts, background))
         return torch.from_numpy(expected), self._summed(kernels.poisson_gradient, self._packed(x), *data, expected)
 
 
 def _groups(views: int) -> list[tuple[int, int]]:
     return [(first, min(first + GROUP, views)) for first in range(0, views, GROUP)]
-
-
-def _flat(values: Tensor, size: int) -> Array:
-    # The kernels check no bounds, so a wrong size must stop here.
-    return np.ascontiguousarray(values.numpy(), np.float32).reshape(size)
 
 
 def _pieces(filled: Array) -> tuple[int, Array, Array, Array]:
