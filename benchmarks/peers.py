@@ -20,7 +20,8 @@ Potential = Callable[[dict[str, torch.Tensor]], torch.Tensor]  # Pyro passes log
 
 def fused(run: Ensemble) -> Potential:
     """Pyro gets our energy and gradient whole, so that only the samplers differ."""
-    fit = Posterior(run.data_sets[""], as_prior(run.settings["prior"]), run.support, threads=1)
+    prior = as_prior(run.settings["prior"]).adapted(run.store.read("inputs/start"), run.support, run.grid)
+    fit = Posterior(run.data_sets[""], prior, run.support, threads=1)
 
     class Energy(torch.autograd.Function):
         @staticmethod

@@ -34,6 +34,7 @@ from .model.effects import Effect as Effect
 from .model.effects import HeadSensitivities as HeadSensitivities
 from .model.effects import StrayCounts as StrayCounts
 from .model.objective import ObjectiveSource as ObjectiveSource
+from .model.priors import AdaptivePrior as AdaptivePrior
 from .model.priors import FlatPrior as FlatPrior
 from .model.priors import GammaPrior as GammaPrior
 from .model.priors import JointPenalty as JointPenalty

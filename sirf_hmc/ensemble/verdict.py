@@ -161,7 +161,7 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
     if excess > EXCESS:
         yield (
             f"The prior adds up to {excess:.0%} to the counts (N/Y = {header['voxels'] / header['total_counts']:.0%}), "
-            "mostly in quiet regions, which then read high. Use prior='log-quadratic', or a tighter support."
+            "mostly in quiet regions, which then read high. Use the default prior, or a tighter support."
         )
     if header["unreachable_counts"]:
         percent = 100 * header["unreachable_counts"] / header["total_counts"]

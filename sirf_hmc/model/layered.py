@@ -121,8 +121,8 @@ class LayeredPosterior(Posterior):
         self.prior, self.layers = prior, Layers(prior.anatomy, prior.cells, support)
         layers, layer, like = self.layers, prior.cells.layer, self.term.sensitivity
         self.size, self._dtype = layer.size, to_numpy(like).dtype
-        self._held = layers.placed(prior.cells.centres)
-        share = self._held.share
+        self.held = layers.placed(prior.cells.centres)
+        share = self.held.share
         weight = share + 1e-6
         volumes = layers.sums(weight)
         self.levels = np.exp(layers.sums(weight * np.log(prior.start)) / np.maximum(volumes, 1e-12))
@@ -204,9 +204,9 @@ class LayeredPosterior(Posterior):
         values = to_numpy(vector)
         gains = np.append(values[self.size : self.layout.voxels], self.levels[-1]).astype(self._dtype)
         placement = (
-            self.layers.placed(self.shifts(parameters), 0.0, self._held, self.prior.moving)
+            self.layers.placed(self.shifts(parameters), 0.0, self.held, self.prior.moving)
             if SHIFT in parameters
-            else self._held
+            else self.held
         )
         return placement, self._sheared(values[: self.size], parameters), gains
 
@@ -220,7 +220,7 @@ class LayeredPosterior(Posterior):
 
     def _doubted(self) -> list[Array]:
         """What one sd of each doubted factor, and then of the prior's strength, adds to each cell's amount."""
-        doubts, amounts = self.prior.doubts, self._held.share * self.prior.start
+        doubts, amounts = self.prior.doubts, self.held.share * self.prior.start
         if doubts is None:
             return []
         factors = [

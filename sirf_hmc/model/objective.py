@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -62,6 +62,9 @@ class ObjectivePrior(Prior):
 
     def blocks(self) -> tuple[Block, ...]:
         return self.added.blocks()
+
+    def adapted(self, image: Array, support: Array, grid: ImageGrid | None) -> Prior:
+        return replace(self, added=self.added.adapted(image, support, grid))
 
     @property
     def storable(self) -> bool:

@@ -6,7 +6,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,9 +17,10 @@ from torch import Tensor
 from sirf_hmc import elementary
 from sirf_hmc.arrays import Values, non_negative, to_numpy
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Image, ImageGrid
+from sirf_hmc.geometry import Array, Image, ImageGrid
 from sirf_hmc.model.blocks import Block, Parameters, Slopes, differentiated
 from sirf_hmc.model.lattice import Lattice, shifted
+from sirf_hmc.model.peaks import peakedness
 from sirf_hmc.model.stencil import LogStencil
 
 
@@ -95,6 +96,10 @@ class Prior(ABC):
     def blocks(self) -> tuple[Block, ...]:
         """Its sampled hyperparameters. With any, `on` returns a `JointPenalty`."""
         return ()
+
+    def adapted(self, image: Array, support: Array, grid: ImageGrid | None) -> Prior:
+        """The prior that a run samples under, once it has a rough `image` of the support's voxels."""
+        return self
 
     @property
     def storable(self) -> bool:
@@ -199,9 +204,15 @@ class LogQuadraticPrior(Prior):
     def has_peak(self) -> bool:
         return False
 
+    def _centre(self) -> Array | None:
+        """What is taken from each log x before neighbours are compared."""
+        return None
+
     def on(self, lattice: Lattice) -> Penalty:
         weights, pieces = [self.beta * (min(lattice.spacing) / d) ** 2 for d in lattice.spacing], lattice.pieces()
         power = lattice.tensor(1 - 1 / np.bincount(pieces)[pieces])
+        if (centre := self._centre()) is not None:  # Expanded, the squares leave a term linear in log x.
+            power -= lattice.laplacian(weights)(lattice.tensor(centre))
         if elementary.suits(power) and lattice.inside.ndim <= 3:
             stencil = LogStencil(lattice.inside, weights, power.numpy())
             return Penalty(stencil.energy, stencil.gradient)
@@ -212,6 +223,29 @@ class LogQuadraticPrior(Prior):
             return float((logs * (power + laplacian(logs) / 2)).sum())
 
         return Penalty(energy, lambda x: laplacian(x.log()).add_(power).div_(x))
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptivePrior(LogQuadraticPrior):
+    """The log-quadratic prior, which expects a peak wherever a run's first reconstruction shows a small hot one.
+
+    Args:
+        beta: Larger is smoother.
+        lift: How far log x is expected to stand above its surroundings in a lesion's core.
+        peaks: From 0 to 1 for each voxel of the support. A run sets it.
+    """
+
+    name = "adaptive"
+    lift: float = 3.0
+    peaks: Array | None = field(default=None, kw_only=True, repr=False)
+
+    def adapted(self, image: Array, support: Array, grid: ImageGrid | None) -> Prior:
+        if grid is None or support.ndim != 3:  # A lesion is told from an organ by its size in mm.
+            return LogQuadraticPrior(self.beta)
+        return replace(self, peaks=peakedness(image, support, grid))
+
+    def _centre(self) -> Array | None:
+        return None if self.peaks is None else self.lift * self.peaks
 
 
 @dataclass(frozen=True, eq=False)
@@ -362,7 +396,15 @@ class FunctionPrior(Prior):
 
 PRIORS: dict[str, type[Prior]] = {
     kind.name: kind
-    for kind in (FlatPrior, GammaPrior, LogQuadraticPrior, QuadraticPrior, RelativeDifferencePrior, LogCoshPrior)
+    for kind in (
+        FlatPrior,
+        GammaPrior,
+        LogQuadraticPrior,
+        AdaptivePrior,
+        QuadraticPrior,
+        RelativeDifferencePrior,
+        LogCoshPrior,
+    )
 }
 
 

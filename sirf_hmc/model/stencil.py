@@ -1,4 +1,4 @@
-"""The default prior in float32 on a CPU. It works along runs of voxels, and so needs no table of neighbours."""
+"""The log-quadratic prior in float32 on a CPU. It works along runs of voxels, and so needs no table of neighbours."""
 
 from __future__ import annotations
 

@@ -20,6 +20,7 @@ RUNG = 1.25  # the ratio between the levels that are tried
 NARROWEST, SPIKE = 5.0, 1.3  # a σ in mm, and the most that a cell may exceed the fit smoothed by it
 SMALLEST = 800.0  # mm³; no camera resolves less, and a cell or two set free would only soak up noise
 FAINT, AROUND = 1.3, 16.0  # times the fit around it, and the σ in mm of that
+SKIRT = 4.3  # mm; the σ of a blur that reaches as far as a spot's own spill, which is no bump
 FEWEST_COUNTS = 30.0  # beyond that median, to be listed
 
 
@@ -41,13 +42,13 @@ class HotSpot(NamedTuple):
     touches: list[str]
 
 
-def hot_spots(fitted: LayeredPosterior) -> tuple[Array, list[HotSpot]]:
-    """From a fit: each cell's spot, from 1, or 0 if it is in none; and the spots to list, largest first."""
+def hot_spots(fitted: LayeredPosterior, even: Array) -> tuple[Array, list[HotSpot]]:
+    """From a fit, `even` once despiked: each cell's spot, from 1 or else 0; and the spots to list, largest first."""
     layers, prior, counts = fitted.layers, fitted.prior, fitted.cell_counts
     anatomy, layer = prior.anatomy, prior.cells.layer
     names, seen = [*anatomy.names, ""], counts > 0.1 * prior.start * fitted.cell_sensitivity
     medians = [np.median(prior.start[own]) if (own := seen & (layer == n)).any() else np.inf for n in range(len(names))]
-    contrast = despiked(layers, prior.start) / np.take(medians, layer)
+    contrast = even / np.take(medians, layer)
     spots, listed = _cores(layers.links, contrast * seen), []
     hot = np.flatnonzero(spots)
     for own in (hot[spots[hot] == spot] for spot in range(1, spots.max() + 1)):
@@ -67,14 +68,13 @@ def hot_spots(fitted: LayeredPosterior) -> tuple[Array, list[HotSpot]]:
     return spots, sorted(listed, key=lambda spot: -spot.share)
 
 
-def bumps(fitted: LayeredPosterior) -> Array:
+def bumps(fitted: LayeredPosterior, even: Array, spots: Array) -> Array:
     """The cells that stand a little above their surroundings. A smooth fit leaves no more of a faint lesion."""
-    layers, prior = fitted.layers, fitted.prior
-    logs = np.log(despiked(layers, prior.start))
-    share = layers.placed(prior.cells.centres).share
+    layers, logs = fitted.layers, np.log(even)
     # A bright rim is an outline's own shape.
-    deep = (prior.cells.layer == layers.count) | (_blurred(layers, share, NARROWEST) > 0.95)
-    return deep & (logs - _blurred(layers, logs, AROUND) > math.log(FAINT))
+    deep = (layers.cells.layer == layers.count) | (_blurred(layers, fitted.held.share, NARROWEST) > 0.95)
+    skirts = _blurred(layers, (spots > 0).astype(float), SKIRT) > 0
+    return deep & ~skirts & (logs - _blurred(layers, logs, AROUND) > math.log(FAINT))
 
 
 def despiked(layers: Layers, concentrations: Array) -> Array:

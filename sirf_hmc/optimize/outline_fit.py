@@ -88,12 +88,12 @@ def fit_outlines(
     supple = posterior(_refitted(posterior(soft), ITERATIONS))
     # Where the counts place an outline sharply, its layer can mimic what doubt is left, and a chain would only crawl.
     moving = everything[supple.information[everything] < SHARP**-2]
-    spots, listed = hot_spots(supple)
-    near_spot = supple.layers.pooled((spots > 0).astype(float), passes=3) > 0
-    smoothness[bumps(supple) & ~near_spot] = FREE
+    even = despiked(supple.layers, supple.prior.start)
+    spots, listed = hot_spots(supple, even)
+    smoothness[bumps(supple, even, spots)] = FREE
     volumes = np.bincount(spots)[spots[spots > 0]] * math.prod(anatomy.grid.spacing)
     smoothness[spots > 0] = np.clip(SPOT * volumes / SMALL_SPOT, SPOT, LARGE_SPOT)
-    start = np.where(spots > 0, despiked(supple.layers, supple.prior.start), supple.prior.start)
+    start = np.where(spots > 0, even, supple.prior.start)
     prior = _refitted(posterior(replace(supple.prior, start=start, smoothness=smoothness, spots=spots)), ITERATIONS)
     peak = posterior(prior)
     found = responses(peak)

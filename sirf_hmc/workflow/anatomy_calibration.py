@@ -21,7 +21,7 @@ from sirf_hmc.keywords import DaskClient, SamplingOptions, only, part
 from sirf_hmc.model.layered import LayeredPrior
 from sirf_hmc.simulation.anatomies import RATIOS, STRUCTURES, ModelErrors, Patient, abdomen
 from sirf_hmc.validation import number_between, whole_number
-from sirf_hmc.workflow.calibration import repeated
+from sirf_hmc.workflow.calibration import repeated, unnamed_prior
 from sirf_hmc.workflow.executors import Resources
 from sirf_hmc.workflow.outlining import is_layered
 from sirf_hmc.workflow.sample import sample
@@ -102,6 +102,8 @@ def calibrate_anatomies(
     settings = Settings.resolve(**part(options, SamplingOptions), prior=prior)
     if is_layered(() if outlined else None, prior, settings):
         settings = replace(settings, prior=LayeredPrior.name)
+    elif prior is None:
+        settings = replace(settings, prior=unnamed_prior(settings, output))
     for name, size, limit in zip(errors._fields, errors, LIMITS, strict=True):
         if not 0 <= size <= limit:
             raise InputError(f"the simulated {name} error must be from 0 to {limit}, not {size}")

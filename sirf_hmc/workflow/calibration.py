@@ -26,7 +26,7 @@ from sirf_hmc.keywords import CalibrationOptions, DaskClient, SamplingOptions, o
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.effects import Effect
 from sirf_hmc.model.layered import LayeredPrior
-from sirf_hmc.model.priors import GammaPrior, PriorLike, as_prior
+from sirf_hmc.model.priors import GammaPrior, LogQuadraticPrior, PriorLike, as_prior
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.validation import whole_number
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, unpack
@@ -37,6 +37,8 @@ from sirf_hmc.workflow.progress import Bar
 from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked_quantities
 from sirf_hmc.workflow.sample import sample
 from sirf_hmc.workflow.settings import Settings
+
+PLAN = "calibration-plan.json"
 
 
 class Experiment(Protocol):
@@ -185,9 +187,8 @@ def calibrate(
     """
     only(options, CalibrationOptions)
     chosen, resources = Settings.resolve(**part(options, SamplingOptions)), Resources(executor, scheduler, workers)
-    penalty = (
-        LayeredPrior.name if is_layered(outlines, prior, chosen) else as_prior(chosen.prior if prior is None else prior)
-    )
+    layered = is_layered(outlines, prior, chosen)
+    penalty = LayeredPrior.name if layered else as_prior(unnamed_prior(chosen, output) if prior is None else prior)
     whole_number("repeats", repeats, 2)
     built = operator if isinstance(operator, Operator) else operator()
     found = asked_regions(regions, options, built.image_shape, built.grid, built.frame, outlines=outlines)
@@ -251,8 +252,17 @@ def repeated(
     return result
 
 
+def unnamed_prior(settings: Settings, output: str | Path | None) -> str:
+    """The default prior. But a calibration that began under the log-quadratic one, once the default, goes on so."""
+    if output is not None and settings.prior == defaults.PRIOR and (plan := RunFolder(output).state / PLAN).exists():
+        began = read_json(plan)["exact"]["settings"]["prior"]
+        if began in (LogQuadraticPrior.name, str(LogQuadraticPrior())):
+            return str(began)
+    return settings.prior
+
+
 def _load(folder: RunFolder, signature: dict[str, Any], repeats: int) -> dict[int, Repeat]:
-    plan = folder.state / "calibration-plan.json"
+    plan = folder.state / PLAN
     if plan.exists():
         old = read_json(plan)
         same = old["exact"] == signature["exact"] and len(old["close"]) == len(signature["close"])

@@ -14,6 +14,7 @@ from sirf_hmc.analysis import kinetics
 from sirf_hmc.analysis.added import all_regions
 from sirf_hmc.analysis.answer import Answer
 from sirf_hmc.analysis.quantities import evaluate
+from sirf_hmc.ensemble.doubts import SOURCES
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.errors import InputError
@@ -23,9 +24,8 @@ from sirf_hmc.nuclides import Nuclide, nuclide_named
 from sirf_hmc.validation import number_between
 from sirf_hmc.workflow.provenance import provenance_of
 
-# One camera and one CT serve every time. An outline may be drawn afresh or copied, so it counts both ways; and so does
-# the prior's pull, which follows both the anatomy and the noise.
-SHARED = ("resolution", "scatter", "outline", "attenuation", "calibration", "smoothness")
+# One camera and one CT serve every time, so every doubt is shared. An outline may be drawn afresh or copied, so it also
+# counts as each time's own; and so does the prior's pull, which follows both the anatomy and the noise.
 OWN = ("counting", "outline", "smoothness")
 BEYOND = 0.2  # of an integral; the EANM asks that less lie after the last scan
 
@@ -214,7 +214,7 @@ def _course(
     values, rng = np.array([total.mean for total in totals]), np.random.default_rng(0)
     own, shared = (
         np.array([math.hypot(*(total.budget.get(name, 0) for name in names)) for total in totals])
-        for names in (OWN, SHARED)
+        for names in (OWN, SOURCES)
     )
     sds = np.hypot(own, extra * values)
     try:

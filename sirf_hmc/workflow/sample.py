@@ -143,6 +143,7 @@ def sample(
         if fit is not None:
             penalty = fit.prior
             found = found._replace(notes=(*found.notes, *outlining.cautions(source)))
+        penalty = penalty.adapted(start, found.support, source.grid)
         job = Job(build, penalty, found.support, start, replace(settings, prior=str(penalty)))
         store = Store(folder.ensemble.resolve() if folder else None)
         runner = Runner(job, source, store, folder, resources, is_factory(operator), options.get("progress", True))
@@ -209,7 +210,9 @@ def resume(
         penalty = source.choose_prior(prior, settings.prior)
         if source.image_shape != old.image_shape:
             raise InputError("the operator's image shape is not the run's, so the run cannot go on")
-        job = Job(build, penalty, old.support, old.store.read("inputs/start"), settings)
+        start = old.store.read("inputs/start")
+        penalty = penalty.adapted(start, old.support, source.grid)
+        job = Job(build, penalty, old.support, start, settings)
         # A stored SIRF model goes on in worker processes, as it began.
         portable = operator is None or is_factory(operator)
         runner = Runner(job, source, old.store, folder, resources, portable, options.get("progress", True))
