@@ -86,31 +86,30 @@ class _Linearised:
         """The same, for the log of one of a block's values."""
         return (self._slopes(self._image, self._raised(name, index)) - self.by_image) / STEP
 
-    def settled(self, by_block: dict[str, Array]) -> dict[str, Array]:
-        """Let the further peaks' sensitivities follow. They leave the first peak to set the image's amount.
-
-        A response that belongs to no block reaches them only through the image.
-        """
+    def settled(self, by_block: dict[str, Array], by_prior: Array) -> tuple[dict[str, Array], Array]:
+        """Let the further peaks' sensitivities follow. They leave the first peak to set the image's amount."""
         peaks = [name for name in self.parameters if name.endswith(PeakSensitivity.kind)]
         if not peaks:
-            return by_block
+            return by_block, by_prior
         image, couplings = self.fitted.lattice.tensor(self._image), np.array([self.by_value(name, 0) for name in peaks])
 
         def by_peaks(parameters: Parameters) -> Array:
             slopes = self.fitted.term.slopes(image, parameters, False).parameters
             return np.array([float(slopes[name] * parameters[name]) for name in peaks])
 
-        def pull(name: str, index: int, logs: Array) -> Array:
-            direct = (by_peaks(self._raised(name, index)) - at_fit) / STEP if name in self.parameters else 0
-            return direct + couplings @ self.image(self.amounts * logs)
+        def pull(logs: Array, parameters: Parameters) -> Array:
+            return (by_peaks(parameters) - at_fit) / STEP + couplings @ self.image(self.amounts * logs)
+
+        def settle(logs: Array, parameters: Parameters) -> Array:
+            return logs - np.linalg.solve(curvature, pull(logs, parameters)) @ own
 
         at_fit, own = by_peaks(self.parameters), np.array([self.relaxed(coupling)[0] for coupling in couplings])
-        curvature = np.array([pull(name, 0, logs) for name, logs in zip(peaks, own, strict=True)]).T
+        curvature = np.array([pull(logs, self._raised(name, 0)) for name, logs in zip(peaks, own, strict=True)]).T
         curvature += np.eye(len(peaks)) / PEAK_SPREAD**2
         return {
-            name: np.array([row - np.linalg.solve(curvature, pull(name, n, row)) @ own for n, row in enumerate(rows)])
+            name: np.array([settle(row, self._raised(name, n)) for n, row in enumerate(rows)])
             for name, rows in by_block.items()
-        }
+        }, settle(by_prior, self.parameters)
 
     def _curvature(self, logs: Array) -> tuple[Array, Array]:
         pieces, by_image = self.fitted.pieces, self.by_change(self.image(self.amounts * logs))
@@ -158,8 +157,7 @@ def responses(fitted: LayeredPosterior) -> Responses:
             by_block[name] = np.array(each, np.float32)
             by_width += model.growth_slopes(np.sum(rest, axis=0)) * name.endswith(Resolution.kind)
     roughness = fitted.laplacian(np.log(prior.start))
-    settled = model.settled(by_block | {"": model.relaxed(np.zeros_like(model.by_image), roughness)[0][None]})
-    (by_smoothness,) = settled.pop("")
+    settled, by_smoothness = model.settled(by_block, model.relaxed(np.zeros_like(model.by_image), roughness)[0])
     if not (layers.count and prior.cells.reach):
         return Responses(by_block, np.zeros((len(prior.anatomy.outlines), 2)), {}, settled, by_smoothness)
 
