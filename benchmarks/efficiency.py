@@ -19,8 +19,8 @@ FLAT: dict[str, Any] = {"prior": "flat", "chains": 2, "warmup": 100, "draws": 30
 SLOW: dict[str, Any] = {"chains": 1, "warmup": 50, "draws": 20, "persistence": 0}  # the bound needs a reversible chain
 ROWS: dict[str, dict[str, Any]] = {
     "smooth": FLAT | {"draws": 800},
-    "smooth, default prior": FLAT | {"prior": None, "draws": 800},
-    "smooth, default prior, no persistence": FLAT | {"prior": None, "persistence": 0, "draws": 500},
+    "smooth, log-quadratic": FLAT | {"prior": "log-quadratic", "draws": 800},
+    "smooth, log-quadratic, no persistence": FLAT | {"prior": "log-quadratic", "persistence": 0, "draws": 500},
     "smooth, chi2": FLAT | {"likelihood": "chi2", "draws": 300},
     "smooth, 3 replicas": FLAT | {"replicas": 3, "chains": 1},
     "reflect, tuned mass": FLAT | SLOW | {"boundary": "reflect"},

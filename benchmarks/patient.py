@@ -100,7 +100,9 @@ def halves(files: ModelFiles, output: Path, seed: int, **settings: int) -> None:
         if (folder / "ensemble.h5").exists():
             runs.append(resume(folder, draws=settings.get("draws"), report=False))
         else:
-            runs.append(sample(operator, scan, regions=regions, seed=number, output=folder, report=False, **settings))
+            # An adaptive prior would differ between the halves.
+            own = {"prior": "log-quadratic", "regions": regions, "seed": number, "output": folder, "report": False}
+            runs.append(sample(operator, scan, **own, **settings))
     scores = []
     for name in regions:
         a, b = (run.watched.get(name) or region_mean(run, name) for run in runs)

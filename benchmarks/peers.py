@@ -1,4 +1,4 @@
-"""Our sampler beside Pyro's NUTS, on one core, with the default prior. Times include warm-up."""
+"""Our sampler beside Pyro's NUTS, on one core, with the log-quadratic prior. Times include warm-up."""
 
 from __future__ import annotations
 
@@ -20,8 +20,7 @@ Potential = Callable[[dict[str, torch.Tensor]], torch.Tensor]  # Pyro passes log
 
 def fused(run: Ensemble) -> Potential:
     """Pyro gets our energy and gradient whole, so that only the samplers differ."""
-    prior = as_prior(run.settings["prior"]).adapted(run.store.read("inputs/start"), run.support, run.grid)
-    fit = Posterior(run.data_sets[""], prior, run.support, threads=1)
+    fit = Posterior(run.data_sets[""], as_prior(run.settings["prior"]), run.support, threads=1)
 
     class Energy(torch.autograd.Function):
         @staticmethod
@@ -77,7 +76,7 @@ def main() -> None:
     args = parser.parse_args()
     torch.set_num_threads(1)
     operator, scan, regions = problem(args.folder)
-    options = {"regions": regions, "chains": 1, "workers": 1, **QUIET}
+    options = {"regions": regions, "prior": "log-quadratic", "chains": 1, "workers": 1, **QUIET}
     assert sample(operator, scan, warmup=40, draws=10, max_gradients=6, **options).watched  # imports and compilation
     for seed in args.seeds:
         start = time.perf_counter()

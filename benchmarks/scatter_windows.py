@@ -38,6 +38,7 @@ def main() -> None:
     )
     exact *= SCATTER_SHARE * COUNTS / exact.sum()
     settings = {"regions": args.folder / "outlines.nii.gz", "chains": 2, "draws": 250, **QUIET}
+    settings["prior"] = "log-quadratic"  # the same for both scatters, which would move an adaptive one
     shifts, errors = [], []
     for seed in range(args.seeds):
         rng = np.random.default_rng(seed)
