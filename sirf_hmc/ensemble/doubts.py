@@ -42,6 +42,7 @@ class Doubts:
         self._kinds += ["smoothness"] * bool(self._layers and self._layers["smoothness_doubt"])
         by_size = self._layers["doubts"] if self._layers else None
         self._by_size = dict(zip(ensemble.outlines, by_size or (), strict=False))
+        self._by_profile = self._layers["profile_doubts"] if self._layers else []
         stated = self._run.header["activity"]
         errors = (
             {"attenuation": stated["attenuation_error"], "calibration": stated["calibration_error"]} if stated else {}
@@ -105,6 +106,8 @@ class Doubts:
         if outline is not None and name in self._by_size and "outline" in sources:
             by_total, by_volume = np.multiply.outer(self._by_size[name], self._normal("outline", outline))
             total, volume = total + by_total, volume * np.maximum(1 + by_volume / 3, 0.2) ** 3
+        if outline is not None and self._by_profile and "smoothness" in sources:
+            total = total + self._by_profile[outline] * self._normal("smoothness", 1 + outline)
         total = np.abs(total)
         for source, sd in self._errors.items():
             if source in sources:

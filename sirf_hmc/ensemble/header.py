@@ -51,6 +51,7 @@ class LayersRecord(TypedDict):
     doubts: list[list[float]] | None  # for each outline, `Unsettled.by_size`
     spreads: dict[str, Any]  # `Unsettled.spreads`
     smoothness_doubt: bool  # whether the stored doubts end with one for the prior's strength
+    profile_doubts: list[float]  # `Unsettled.by_profile`, or empty
     reach: float  # mm
     starts: dict[str, Any]  # of each block
 
@@ -99,7 +100,7 @@ def parsed(text: bytes, format_version: int) -> Header:
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError("its header cannot be read") from None
     if isinstance(values, dict) and isinstance(values.get("layers"), dict):
-        values["layers"].setdefault("smoothness_doubt", False)
+        values["layers"] = {"smoothness_doubt": False, "profile_doubts": []} | values["layers"]
     for name, kind in get_type_hints(Header).items():
         if not isinstance(values, dict) or name not in values or not _is(values[name], kind):
             raise InputError(f"its header has no valid {name}")

@@ -87,6 +87,7 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
             raise InputError("its outlines are not valid")
         sizes = {block["name"]: len(block["titles"]) for block in header["blocks"]}
         fitting = all(np.shape(sds) == (sizes.get(name),) for name, sds in layers["spreads"].items())
+        fitting &= len(layers["profile_doubts"]) in (0, len(layers["outlines"]))
         if not (fitting and all(len(pair) == 2 for pair in layers["doubts"] or ())):
             raise InputError("its doubts are not valid")
         if doubts := sum(sizes[name] for name in layers["spreads"]) + layers["smoothness_doubt"]:

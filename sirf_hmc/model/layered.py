@@ -50,12 +50,14 @@ class Unsettled(NamedTuple):
         spreads: For the blocks that stand for a shape, the least sd of the log of each value at any one place.
         responses: How the log cells follow each of those values. A run stores only their effects on its voxels.
         by_smoothness: What one sd of the prior's strength adds to the log cells. The same goes for it.
+        by_profile: For each outline, what one sd of an unseen trend from its rim to its core adds to its total.
     """
 
     by_size: Array
     spreads: Mapping[str, Array]
     responses: Mapping[str, Array] = {}
     by_smoothness: Array | None = None
+    by_profile: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -163,6 +163,14 @@ class Layers:
         )
         return (by_layer[:, :3] * placement.free) @ self._to_table.T, by_layer[:, 3] / self.anatomy.ramp, by_layer[:, 4]
 
+    def depths(self) -> Array:
+        """How far each cell lies inside its outline at the likeliest shift, in mm; 0 in the rest of the body."""
+        depths = np.zeros(self.cells.layer.size)
+        for layer, shift in enumerate(self.cells.centres @ to_voxels(self.anatomy)):
+            own = self.cells.layer == layer
+            depths[own] = self.anatomy.depths(layer, self.places[:, own], shift)
+        return depths
+
     def sums(self, values: Array) -> Array:
         """Of each layer's cells."""
         return np.bincount(self.cells.layer, values, self.count + 1)

@@ -46,6 +46,9 @@ LEAST_ERROR = 0.04  # mm; on a 2 mm grid, even a perfect outline misses its volu
 # The sd of the log of the prior's strength. No one strength suits all tissue, and in simulations a region's error is
 # about this many times the prior's pull on it.
 SMOOTHNESS_DOUBT = 1.5
+# Per mm of depth, in the log. A dead core that few counts hide from the fit leaves the rim hotter than the prior allows,
+# and the surroundings take the excess.
+PROFILE_DOUBT = 0.015
 
 
 class OutlineFit(NamedTuple):
@@ -99,7 +102,8 @@ def fit_outlines(
     found = responses(peak)
     spreads = {block.name: _doubt(block) for block in peak.layout.blocks if block.name in found.by_block}
     by_size = math.hypot(error, LEAST_ERROR) * found.by_growth
-    doubts = Unsettled(by_size, spreads, found.settled, SMOOTHNESS_DOUBT * found.by_smoothness)
+    by_prior = SMOOTHNESS_DOUBT * found.by_smoothness, PROFILE_DOUBT * found.by_profile
+    doubts = Unsettled(by_size, spreads, found.settled, *by_prior)
     return OutlineFit(replace(prior, moving=moving, responses=found.by_block, doubts=doubts), listed, found.sizes)
 
 

@@ -18,6 +18,7 @@ STEP = 0.01  # the relative change over which a curvature is measured
 LEVEL_CURVATURE = 0.5  # by a log level, of Jeffreys's prior at a peak
 OWN_SHARE = 0.25  # about this much of the counts in a cell's bins comes from cells that move with it
 GROWTH_SPREAD = 2.5  # mm; the prior sd of a growth in the test of sizes
+DEEPEST = 15.0  # mm; activity further in than this is not mistaken for the surroundings'
 TRIAL = 1.0  # mm by which outlines are shrunk and grown
 
 
@@ -41,6 +42,7 @@ class Responses(NamedTuple):
         sizes: Each outline layer's, by name.
         settled: `by_block`, once the further photopeaks' sensitivities have followed too.
         by_smoothness: Each log cell by the log of the prior's strength, once they have.
+        by_profile: For each outline, the error in its total if its true log uptake fell by 1 for each mm of depth.
     """
 
     by_block: dict[str, Array]
@@ -48,6 +50,7 @@ class Responses(NamedTuple):
     sizes: dict[str, Size]
     settled: dict[str, Array]
     by_smoothness: Array
+    by_profile: Array
 
 
 class _Linearised:
@@ -137,6 +140,10 @@ class _Linearised:
             logs, force, by_image = logs + step * direction, force - step * answer, by_image + step * seen
         return logs, by_image
 
+    def pulled(self, logs: Array) -> Array:
+        """What the prior would add to these log cells, if they were the true ones."""
+        return self.relaxed(np.zeros_like(self.by_image), self.fitted.laplacian(logs))[0]
+
     def growth_slopes(self, by_image: Array) -> Array:
         """From a gradient by the image, that by each outline layer's growth at a fixed number of counts."""
         dtype = self.opened[1].dtype
@@ -156,10 +163,10 @@ def responses(fitted: LayeredPosterior) -> Responses:
             each, rest = zip(*(model.relaxed(model.by_value(name, n)) for n in range(len(values))), strict=True)
             by_block[name] = np.array(each, np.float32)
             by_width += model.growth_slopes(np.sum(rest, axis=0)) * name.endswith(Resolution.kind)
-    roughness = fitted.laplacian(np.log(prior.start))
-    settled, by_smoothness = model.settled(by_block, model.relaxed(np.zeros_like(model.by_image), roughness)[0])
+    settled, by_smoothness = model.settled(by_block, model.pulled(np.log(prior.start)))
     if not (layers.count and prior.cells.reach):
-        return Responses(by_block, np.zeros((len(prior.anatomy.outlines), 2)), {}, settled, by_smoothness)
+        none = np.zeros((len(prior.anatomy.outlines), 2))
+        return Responses(by_block, none, {}, settled, by_smoothness, none[:, 0])
 
     def in_outlines(values: Array) -> Array:
         return prior.anatomy.members @ layers.sums(values)[:-1]
@@ -173,7 +180,7 @@ def responses(fitted: LayeredPosterior) -> Responses:
     volumes = np.log((in_outlines(large) + 1e-9) / (in_outlines(small) + 1e-9)) / (2 * TRIAL)
     by_growth = np.column_stack([in_outlines(added + model.amounts * logs), volumes])
     # The fit stopped short of its peak, and what it lacks would pass for a wrong size.
-    slopes = model.growth_slopes(model.relaxed(model.by_image, roughness)[1])
+    slopes = model.growth_slopes(model.relaxed(model.by_image, fitted.laplacian(np.log(prior.start)))[1])
     sizes = {}
     for name, slope, curvature, width in zip(
         prior.anatomy.names, slopes, model.growth_slopes(left), by_width, strict=True
@@ -181,4 +188,5 @@ def responses(fitted: LayeredPosterior) -> Responses:
         # All surfaces grow at once, so a neighbour can hide an outline's own curvature.
         total = curvature + GROWTH_SPREAD**-2
         sizes[name] = Size(*map(float, (-slope / total, total**-0.5, -width / total))) if curvature > 0 else Size()
-    return Responses(by_block, by_growth, sizes, settled, by_smoothness)
+    by_profile = in_outlines(model.amounts * model.pulled(-np.clip(layers.depths(), 0, DEEPEST)))
+    return Responses(by_block, by_growth, sizes, settled, by_smoothness, by_profile)

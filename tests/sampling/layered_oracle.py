@@ -38,18 +38,27 @@ class Line(NamedTuple):
         steps = np.diff(np.eye(smoothness.size), axis=0)
         return steps.T @ np.diag(SIZE / 1.8 * np.minimum(smoothness[1:], smoothness[:-1])) @ steps
 
-    def likeliest(self, counts, scale, strength):
-        """The image, with the prior's strength multiplied by `strength`, and the shift and the scale held."""
+    def depths(self):
+        """How far inside the outline its own cells lie, in mm."""
+        places = self.voxel + 0.5 - self.centre / SIZE
+        return SIZE * np.minimum(places - LOW, HIGH - places) * (self.layer == 0)
 
-        def image(logs):
-            return (np.exp(logs) * self._shares(self.centre)) @ np.eye(VOXELS)[self.voxel]
+    def likeliest(self, counts, scale, strength=1.0, trend=0.0):
+        """The image and the outline's total, with the shift and the scale held.
+
+        The prior's strength is multiplied by `strength`, and it expects the log cells to follow `trend`.
+        """
+
+        def amounts(logs):
+            return np.exp(logs) * self._shares(self.centre)
 
         def energy(logs):
-            means = blur_matrix() @ image(logs) + BACKGROUND * scale
-            rough = sum(logs[self.layer == n] @ self._roughness(n) @ logs[self.layer == n] for n in (0, 1))
+            means, off = blur_matrix()[:, self.voxel] @ amounts(logs) + BACKGROUND * scale, logs - trend
+            rough = sum(off[self.layer == n] @ self._roughness(n) @ off[self.layer == n] for n in (0, 1))
             return (means - counts - counts * np.log(means / counts)).sum() + strength * rough / 2
 
-        return image(minimize(energy, np.log(self.start), tol=1e-8).x)
+        found = amounts(minimize(energy, np.log(self.start), tol=1e-8).x)
+        return np.bincount(self.voxel, found), found[self.layer == 0].sum()
 
     def prior_draws(self, rng, count):
         """Images, the outline's totals, its shifts in mm, and the background's scales."""

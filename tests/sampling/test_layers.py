@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from sirf_hmc import DataSet, Image, ImageGrid, MatrixOperator, sample
 from sirf_hmc.analysis.calibration import uniformity
@@ -53,20 +54,27 @@ def test_the_posterior_matches_importance_sampling():
     spread = np.sqrt(spread**2 + weights @ np.log(rows[:, -1]) ** 2 / 4)
     added = np.eye(len(mean))[VOXELS] * (spread * (share * prior.start * response)[prior.cells.layer == 0].sum()) ** 2
     added[VOXELS] += prior.doubts.by_size[0, 0] ** 2 + ensemble.store.read("inputs/outline_doubts")[-1, 0] ** 2
+    added[VOXELS] += ensemble.header["layers"]["profile_doubts"][0] ** 2
     for ours, theirs in ((found, rows), ((found - mean) ** 2, (rows - mean) ** 2 + added)):
         wanted = weights @ theirs
         assert_mean(ours, wanted, np.sqrt(weights**2 @ (theirs - wanted) ** 2))
     assert_mean(ensemble.stats["virial"].ravel(), 1)
 
 
-def test_the_doubt_of_smoothness_is_what_a_stronger_prior_does_to_the_fit():
+def test_the_doubts_of_smoothness_are_what_another_prior_does_to_the_fit():
     counts = 4 * COUNTS
     ensemble = run(counts, chains=1, warmup=0, draws=4)
     prior, line = layers_of(ensemble)
-    weaker, stronger = (line.likeliest(counts, prior.starts["scatter scale"], np.exp(log)) for log in (-0.1, 0.1))
+    scale = prior.starts["scatter scale"]
+    weaker, stronger = (line.likeliest(counts, scale, np.exp(log))[0] for log in (-0.1, 0.1))
     wanted = 1.5 * (stronger - weaker) / 0.2
     # The product's curvature is Gauss and Newton's, which leaves out the misfit.
     assert np.linalg.norm(ensemble.store.read("inputs/doubts")[-1] - wanted) < 0.2 * np.linalg.norm(wanted)
+    depths = Layers(prior.anatomy, prior.cells, ensemble.support).depths()
+    # Near a surface the depth is read from a voxel's share, as if that surface were oblique.
+    np.testing.assert_allclose(depths, line.depths(), atol=SIZE * (0.5**0.5 - 0.5))
+    flat, sloped = (line.likeliest(counts, scale, trend=slope * depths.clip(0))[1] for slope in (0, 0.015))
+    assert ensemble.header["layers"]["profile_doubts"] == pytest.approx([sloped - flat], rel=0.2)
 
 
 def test_truths_from_the_prior_have_uniform_ranks(monkeypatch):

@@ -143,12 +143,23 @@ def test_a_run_with_no_doubt_of_smoothness_opens_with_its_other_doubts(run, fold
     before = region_mean(run, "hot").budget
     with h5py.File(shutil.copytree(folder, tmp_path / "run") / "ensemble.h5", "r+") as h5:
         header = json.loads(h5.pop("header")[()])
-        del header["layers"]["smoothness_doubt"]
+        del header["layers"]["smoothness_doubt"], header["layers"]["profile_doubts"]
         h5["header"] = json.dumps(header)
         for name in ("inputs/doubts", "inputs/outline_doubts"):
             h5[name] = h5.pop(name)[:-1]
     assert before.pop("smoothness") > 0
     assert region_mean(Ensemble(tmp_path / "run"), "hot").budget == pytest.approx(before)
+
+
+def test_a_doubt_of_the_profile_adds_to_its_own_outline_alone(run, folder, tmp_path):
+    before = {name: region_mean(run, name) for name in ("hot", "cold", "stray")}
+    with h5py.File(shutil.copytree(folder, tmp_path / "run") / "ensemble.h5", "r+") as h5:
+        header = json.loads(h5.pop("header")[()])
+        header["layers"]["profile_doubts"][list(run.outlines).index("hot")] = 0.2 * run.outlines["hot"].total.mean()
+        h5["header"] = json.dumps(header)
+    after = {name: region_mean(Ensemble(tmp_path / "run"), name) for name in before}
+    assert after.pop("hot").budget["smoothness"] == pytest.approx(0.2 * before.pop("hot").mean, rel=0.05)
+    assert [row.sd for row in after.values()] == [row.sd for row in before.values()]
 
 
 def test_an_outline_of_the_wrong_size_is_flagged_or_allowed_for(simulation):
