@@ -46,8 +46,8 @@ LEAST_ERROR = 0.04  # mm; on a 2 mm grid, even a perfect outline misses its volu
 # The sd of the log of the prior's strength. No one strength suits all tissue, and in simulations a region's error is
 # about this many times the prior's pull on it.
 SMOOTHNESS_DOUBT = 1.5
-# Per mm of depth, in the log. A dead core that few counts hide from the fit leaves the rim hotter than the prior allows,
-# and the surroundings take the excess.
+# Per mm of depth, in the log. A dead core that few counts hide from the fit leaves the rim hotter than the prior
+# allows, and the surroundings take the excess.
 PROFILE_DOUBT = 0.015
 
 
