@@ -36,7 +36,7 @@ CLASSES = {
 }
 WIDTHS = ("left kidney", "large node")
 EXACT = ModelErrors()
-FIRST = 40  # the scans before this one were looked at while the model was made, as were those from 1,000 on
+FIRST = 220  # the scans before this one were looked at while the model was made, as were those from 1,000 on
 # Each one's counts, errors, whether it has outlines, and settings.
 STUDIES: dict[str, tuple[float, ModelErrors, bool, dict[str, Any]]] = {
     "high": (3e6, EXACT, True, {}),
