@@ -15,17 +15,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from outlines import CLASSES, FIRST, STUDIES, study_of, tabulate_classes
+from bodies import BODIES, classes
+from outlines import FIRST, STUDIES, study_of, tabulate_classes
 from pytomography.algorithms import OSEM
 from pytomography.callbacks import DataStorageCallback
 from pytomography.likelihoods import PoissonLogLikelihood
 from scipy.optimize import curve_fit
 
 from sirf_hmc import SPECTProjector
-from sirf_hmc.simulation.anatomies import MEGP_PSF, RATIOS, REFINE, STRUCTURES, WATER, Patient
+from sirf_hmc.simulation.anatomies import REFINE, Patient
 from sirf_hmc.simulation.phantoms import LONG, Ellipsoid, Phantom
 from sirf_hmc.simulation.scans import block_sums, simulate
-from sirf_hmc.workflow.anatomy_calibration import QUANTITIES, truths_of
+from sirf_hmc.workflow.anatomy_calibration import Abdomens
 
 ITERATIONS, SUBSETS = 10, 10
 RADII, CONTRAST = (6.5, 8.5, 11, 14, 18.5, 30, 45), 8.0
@@ -74,12 +75,13 @@ def recovery(volume: Any, a: float, b: float) -> Any:
     return 1 / (1 + (a / volume) ** b)
 
 
-def fitted_recovery(geometry: Any) -> np.ndarray:
+def fitted_recovery(study: Abdomens) -> np.ndarray:
+    geometry, water = study.patient(0).scan.geometry, study.body.mu[0]
     body, volumes, found = Ellipsoid((0, 0, 0), (LONG, 94, 133)), [], []
     for radius in RADII:
         ball = Ellipsoid.ball((0, 20, 57), radius)
-        phantom = Phantom(activity=[(body, 1.0), (ball, CONTRAST)], mu=[(body, WATER)], outlines={"ball": ball})
-        made = simulate(phantom, geometry, 1e6, psf=MEGP_PSF, refine=REFINE)
+        phantom = Phantom(activity=[(body, 1.0), (ball, CONTRAST)], mu=[(body, water)], outlines={"ball": ball})
+        made = simulate(phantom, geometry, 1e6, psf=study.body.psf, refine=REFINE)
         shares = block_sums(made.outlines.data, REFINE) / REFINE**3
         image = osem(made.operator(), made.expected, 0 * made.expected)[0]
         volumes.append(shares.sum())
@@ -87,18 +89,19 @@ def fitted_recovery(geometry: Any) -> np.ndarray:
     return curve_fit(recovery, volumes, found, p0=(5, 0.5))[0]
 
 
-def rows_of(patient: Patient, curve: np.ndarray) -> list[dict[str, dict[str, Any]]]:
+def rows_of(study: Abdomens, patient: Patient, curve: np.ndarray) -> list[dict[str, dict[str, Any]]]:
     """Without the coefficients, and with them."""
     image, sd_of = osem(patient.operator, patient.scan.counts, patient.scan.background)
-    shares = {name: block_sums(patient.outlines.data == n, REFINE) / REFINE**3 for n, name in enumerate(STRUCTURES, 1)}
+    labels = enumerate(study.body.structures, 1)
+    shares = {name: block_sums(patient.outlines.data == n, REFINE) / REFINE**3 for n, name in labels}
     shares |= patient.regions
     plain = {name: (np.average(image, weights=w), sd_of(w) / w.sum()) for name, w in shares.items()}
-    hot = CLASSES["organs"] + CLASSES["lesions"]
+    hot = classes(study)["organs"] + classes(study)["lesions"]
     corrected = plain | {name: np.divide(plain[name], recovery(shares[name].sum(), *curve)) for name in hot}
-    truths, tables = truths_of(patient), []
+    truths, tables = study.truths(patient), []
     for pairs in (plain, corrected):
-        for quantity, names in zip(QUANTITIES, RATIOS, strict=True):
-            (a, a_sd), (b, b_sd) = (pairs[name] for name in names)
+        for quantity in study.quantities:
+            (a, a_sd), (b, b_sd) = (pairs[name] for name in quantity.regions)
             pairs[quantity.name] = a / b, a / b * np.hypot(a_sd / a, b_sd / b)
         tables.append(
             {
@@ -113,14 +116,20 @@ def rows_of(patient: Patient, curve: np.ndarray) -> list[dict[str, dict[str, Any
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="+", choices=STUDIES)
-    parser.add_argument("--scans", type=int, default=40)
+    parser.add_argument("--bodies", nargs="+", choices=BODIES, default=list(BODIES))
+    parser.add_argument("--scans", type=int, default=40, help="of each body")
     parser.add_argument("--first", type=int, default=FIRST, help="the first scan's seed")
     args = parser.parse_args()
-    curve = fitted_recovery(study_of(args.studies[0]).patient(0).scan.geometry)
+    curves = {body: fitted_recovery(study_of(body, args.studies[0])) for body in args.bodies}
     for name in args.studies:
-        scans = [rows_of(study_of(name).patient(args.first + number), curve) for number in range(args.scans)]
-        for title, rows in zip(("OSEM", "OSEM with recovery coefficients"), zip(*scans, strict=True), strict=True):
-            tabulate_classes(f"{name}, {title}", rows)
+        scans = [
+            (study, rows_of(study, study.patient(args.first + number), curves[body]))
+            for body in args.bodies
+            for study in [study_of(body, name)]
+            for number in range(args.scans)
+        ]
+        for n, title in enumerate(("OSEM", "OSEM with recovery coefficients")):
+            tabulate_classes(f"{name}, {title}", [(study, tables[n]) for study, tables in scans])
 
 
 if __name__ == "__main__":

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from sirf_hmc.geometry import Array, Image, ImageGrid, Scan, ScanGeometry, vector
+from sirf_hmc.geometry import Array, Image, ImageGrid, Scan, ScanGeometry, Vector, vector
 from sirf_hmc.io.preparation import prepared
 from sirf_hmc.operators.spect.projector import SPECTProjector
 from sirf_hmc.simulation.phantoms import LONG, MARGIN, Ellipsoid
@@ -20,23 +21,62 @@ WATER, BONE = 0.135, 0.19  # 1/cm at that energy
 SCATTER_SHARE, WINDOW_WEIGHT = 0.3, 2.0
 SCATTER_TAILS = {12.0: 0.3, 40.0: 0.7}  # each Gaussian's σ in mm, and its share
 TEXTURE = (0.1, 0.3), (5.0, 12.0)  # the ranges of the log uptake's sd, and of its smoothing σ in mm
-RATIOS = (("left kidney", "right kidney"), ("liver tumour", "liver"), ("large node", "spleen"))
-# Each one's centre and half-axes (z, y, x) in mm, and the range of its uptake over the background's.
-# Later ones cover earlier ones.
-STRUCTURES = {
-    "liver": ((-28, -14, -58), (42, 56, 58), (3.0, 7.0)),
-    "spleen": ((-34, 24, 86), (30, 32, 23), (8.0, 18.0)),
-    "right kidney": ((30, 44, -58), (40, 22, 26), (8.0, 18.0)),
-    "left kidney": ((28, 42, 56), (40, 22, 26), (8.0, 18.0)),
-    "vertebra": ((0, 52, 0), (56, 17, 18), (0.4, 0.8)),
-    "liver tumour": ((-30, -22, -66), (17, 17, 17), (25.0, 45.0)),
-    "large node": ((8, -8, 26), (11, 11, 11), (25.0, 45.0)),
-    "small node": ((-36, -40, 38), (7, 7, 7), (30.0, 60.0)),
-    "cyst": ((-24, 10, -34), (14, 14, 14), (0.2, 0.6)),
-}
-HOLLOW = {"right kidney": 0.4, "left kidney": 0.4, "liver tumour": 0.3}  # the uptake of a medulla, or of a dead core
-NO_OUTLINE, BACKGROUND = "lesion with no outline", "background"
-WITH_MARGIN = {name: f"{name} with a margin" for name in ("liver tumour", "large node", "small node")}
+# A centre and half-axes (z, y, x) in mm, and the range of its uptake over the background's.
+Part = tuple[Vector, Vector, tuple[float, float]]
+
+
+class Body(NamedTuple):
+    """A part of the body and its camera. Each patient varies its sizes, places and uptakes.
+
+    Attributes:
+        structures: Those with an outline. Later ones cover earlier ones.
+        unoutlined: Those with none.
+        lesions: Which of either are also measured as a plain region with a margin.
+        hollow: For some structures, the uptake of a medulla or of a dead core, over that of the rest.
+        bones: The structures that attenuate as bone.
+        backgrounds: Plain regions in quiet tissue.
+        ratios: Pairs of structures.
+        psf: σ₀ in mm, and its slope.
+        mu: Of water and of bone, in 1/cm.
+    """
+
+    structures: Mapping[str, Part]
+    unoutlined: Mapping[str, Part]
+    lesions: tuple[str, ...]
+    hollow: Mapping[str, float]
+    bones: tuple[str, ...]
+    backgrounds: Mapping[str, Ellipsoid]
+    ratios: tuple[tuple[str, str], ...]
+    psf: tuple[float, float] = MEGP_PSF
+    mu: tuple[float, float] = WATER, BONE
+
+    def with_margin(self, lesion: str) -> str:
+        """The name of its plain region."""
+        return f"{lesion} with a margin" if lesion in self.structures else lesion
+
+
+ABDOMEN = Body(
+    structures={
+        "liver": ((-28, -14, -58), (42, 56, 58), (3.0, 7.0)),
+        "spleen": ((-34, 24, 86), (30, 32, 23), (8.0, 18.0)),
+        "right kidney": ((30, 44, -58), (40, 22, 26), (8.0, 18.0)),
+        "left kidney": ((28, 42, 56), (40, 22, 26), (8.0, 18.0)),
+        "vertebra": ((0, 52, 0), (56, 17, 18), (0.4, 0.8)),
+        "liver tumour": ((-30, -22, -66), (17, 17, 17), (25.0, 45.0)),
+        "large node": ((8, -8, 26), (11, 11, 11), (25.0, 45.0)),
+        "small node": ((-36, -40, 38), (7, 7, 7), (30.0, 60.0)),
+        "cyst": ((-24, 10, -34), (14, 14, 14), (0.2, 0.6)),
+    },
+    unoutlined={
+        "bowel": ((46, -44, -22), (12, 13, 34), (2.0, 4.0)),
+        "lesion with no outline": ((30, -44, 66), (10, 10, 10), (8.0, 25.0)),
+    },
+    lesions=("lesion with no outline", "liver tumour", "large node", "small node"),
+    hollow={"right kidney": 0.4, "left kidney": 0.4, "liver tumour": 0.3},
+    bones=("vertebra",),
+    backgrounds={"background": Ellipsoid((-30, -38, 82), (26, 18, 18))},
+    ratios=(("left kidney", "right kidney"), ("liver tumour", "liver"), ("large node", "spleen")),
+)
 
 
 class ModelErrors(NamedTuple):
@@ -84,7 +124,7 @@ class Patient(NamedTuple):
     Attributes:
         scan: Counts, with a scatter estimate from noisy windows.
         operator: The model as it is stated, errors included.
-        outlines: A label image on the fine grid, as drawn. Its labels follow `STRUCTURES`.
+        outlines: A label image on the fine grid, as drawn. Its labels follow the body's structures.
         regions: Masks with no edge of their own: each lesion with a margin, and plain background.
         truths: The true concentration in each structure and each region.
     """
@@ -96,7 +136,9 @@ class Patient(NamedTuple):
     truths: dict[str, float]
 
 
-def abdomen(rng: np.random.Generator, counts: float, voxel_size: float, views: int, errors: ModelErrors) -> Patient:
+def abdomen(
+    rng: np.random.Generator, counts: float, voxel_size: float, views: int, errors: ModelErrors, body: Body = ABDOMEN
+) -> Patient:
     """A fresh anatomy and its scan of `counts` expected counts, scatter included."""
     geometry = ScanGeometry.circular(views, round(154 / voxel_size), round(300 / voxel_size), voxel_size, radius=170)
     grid = finer(geometry, REFINE).grid
@@ -111,30 +153,32 @@ def abdomen(rng: np.random.Generator, counts: float, voxel_size: float, views: i
         field = ndimage.gaussian_filter(rng.standard_normal(geometry.grid.shape), length / voxel_size, mode="wrap")
         return np.exp(sd * ndimage.zoom(field / field.std(), REFINE, np.float32, 1, "nearest", grid_mode=True))
 
-    lumps = {name: lump(*shape) for name, (*shape, _) in STRUCTURES.items()}
-    body = Ellipsoid((0, 0, 0), (LONG, rng.uniform(90, 98), rng.uniform(128, 138))).on(grid)
-    labels, activity, uneven = _labelled(list(lumps.values()), grid) * body, body * texture(), texture()
-    activity[lump((46, -44, -22), (12, 13, 34)).on(grid)] *= rng.uniform(2, 4)  # a loop of bowel
-    lesion = lump((30, -44, 66), (10, 10, 10))
-    activity[lesion.on(grid)] *= rng.uniform(8, 25)
-    for label, (name, (*_, uptake)) in enumerate(STRUCTURES.items(), 1):
-        activity[labels == label] = rng.uniform(*uptake) * uneven[labels == label]
-        if name in HOLLOW:
-            activity[(labels == label) & lumps[name].on(grid, 0.5)] *= HOLLOW[name]
-    mu = np.where(labels == list(STRUCTURES).index("vertebra") + 1, BONE, WATER * body).astype(np.float32)
-    primary = fine_projection(activity, mu, geometry, MEGP_PSF, REFINE)
+    lumps = {name: lump(centre, half_axes) for name, (centre, half_axes, _) in body.structures.items()}
+    trunk = Ellipsoid((0, 0, 0), (LONG, rng.uniform(90, 98), rng.uniform(128, 138))).on(grid)
+    labels, activity, uneven = _labelled(list(lumps.values()), grid) * trunk, trunk * texture(), texture()
+    every, mu = dict(lumps), (body.mu[0] * trunk).astype(np.float32)
+    for name, (centre, half_axes, uptake) in body.unoutlined.items():
+        every[name] = lump(centre, half_axes)
+        activity[every[name].on(grid)] *= rng.uniform(*uptake)
+    masks = {name: labels == label for label, name in enumerate(lumps, 1)}
+    for name, (*_, uptake) in body.structures.items():
+        activity[masks[name]] = rng.uniform(*uptake) * uneven[masks[name]]
+        if name in body.hollow:
+            activity[masks[name] & lumps[name].on(grid, 0.5)] *= body.hollow[name]
+        if name in body.bones:
+            mu[masks[name]] = body.mu[1]
+    primary = fine_projection(activity, mu, geometry, body.psf, REFINE)
     gain = (1 - SCATTER_SHARE) * counts / primary.sum()
 
-    lesions = {NO_OUTLINE: lesion.shape} | {title: lumps[name].shape for name, title in WITH_MARGIN.items()}
+    lesions = {body.with_margin(name): every[name].shape for name in body.lesions}
     shapes = {name: Ellipsoid.ball(one.centre, max(one.half_axes) + MARGIN) for name, one in lesions.items()}
-    shapes[BACKGROUND] = Ellipsoid((-30, -38, 82), (26, 18, 18))
-    regions = {name: shape.on(geometry.grid) for name, shape in shapes.items()}
+    regions = {name: shape.on(geometry.grid) for name, shape in {**shapes, **body.backgrounds}.items()}
     coarse = block_sums(activity, REFINE) * gain
-    truths = {name: float(activity[labels == n].mean() * gain * REFINE**3) for n, name in enumerate(STRUCTURES, 1)}
+    truths = {name: float(activity[mask].mean() * gain * REFINE**3) for name, mask in masks.items()}
     truths |= {name: float(coarse[mask].mean()) for name, mask in regions.items()}
     scan = _scan(rng, primary * gain, geometry, 1 + errors.scatter * rng.choice([-1, 1]))
-    psf = np.multiply(MEGP_PSF, 1 + errors.psf * rng.choice([-1, 1])).tolist()
-    drawn = _labelled(_misdrawn(rng, list(lumps.values()), errors), grid) * (body | bool(errors.shift))
+    psf = np.multiply(body.psf, 1 + errors.psf * rng.choice([-1, 1])).tolist()
+    drawn = _labelled(_misdrawn(rng, list(lumps.values()), errors), grid) * (trunk | bool(errors.shift))
     operator = SPECTProjector(geometry, block_sums(mu, REFINE) / REFINE**3, psf)
     return Patient(scan, operator, Image(drawn, grid), regions, truths)
 

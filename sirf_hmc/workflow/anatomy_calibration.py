@@ -6,7 +6,7 @@ import json
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
 from sirf_hmc.errors import InputError
 from sirf_hmc.keywords import DaskClient, SamplingOptions, only, part
 from sirf_hmc.model.layered import LayeredPrior
-from sirf_hmc.simulation.anatomies import RATIOS, STRUCTURES, ModelErrors, Patient, abdomen
+from sirf_hmc.simulation.anatomies import ABDOMEN, Body, ModelErrors, Patient, abdomen
 from sirf_hmc.validation import number_between, whole_number
 from sirf_hmc.workflow.calibration import repeated, unnamed_prior
 from sirf_hmc.workflow.executors import Resources
@@ -27,7 +27,6 @@ from sirf_hmc.workflow.outlining import is_layered
 from sirf_hmc.workflow.sample import sample
 from sirf_hmc.workflow.settings import Settings
 
-QUANTITIES = tuple(Quantity("ratio", pair) for pair in RATIOS)
 LIMITS = ModelErrors(shift=20, psf=0.5, size=3, scatter=0.5)
 
 
@@ -35,6 +34,7 @@ LIMITS = ModelErrors(shift=20, psf=0.5, size=3, scatter=0.5)
 class Abdomens:
     """The scans of one study. Each follows from the settings' seed and its own number."""
 
+    body: ClassVar[Body] = ABDOMEN
     counts: float
     voxel_size: float
     views: int
@@ -42,29 +42,32 @@ class Abdomens:
     outlined: bool
     settings: Settings
 
+    @property
+    def quantities(self) -> list[Quantity]:
+        return [Quantity("ratio", pair) for pair in self.body.ratios]
+
     def patient(self, number: int) -> Patient:
         rng = np.random.default_rng([self.settings.seed, number])
-        return abdomen(rng, self.counts, self.voxel_size, self.views, self.errors)
+        return abdomen(rng, self.counts, self.voxel_size, self.views, self.errors, self.body)
 
     def sampled(self, patient: Patient, number: int) -> Ensemble:
-        drawn = Labels(patient.outlines, list(STRUCTURES))
+        drawn = Labels(patient.outlines, list(self.body.structures))
         keywords: dict[str, Any] = asdict(self.settings) | {"seed": number, "progress": False, "warn": False}
         keywords |= (
             {"outlines": drawn, "regions": patient.regions} if self.outlined else {"regions": [drawn, patient.regions]}
         )
-        return sample(patient.operator, patient.scan, quantities=QUANTITIES, workers=1, **keywords)
+        return sample(patient.operator, patient.scan, quantities=self.quantities, workers=1, **keywords)
 
     def repeat(self, number: int) -> Repeat:
         patient = self.patient(number)
-        run, truths = self.sampled(patient, number), truths_of(patient)
-        answers = evaluate(run, [*(Quantity("mean", (name,)) for name in run.regions), *QUANTITIES])
+        run, truths = self.sampled(patient, number), self.truths(patient)
+        answers = evaluate(run, [*(Quantity("mean", (name,)) for name in run.regions), *self.quantities])
         return Repeat(run.converged, {answer.name: scored(answer, truths[answer.name]) for answer in answers})
 
-
-def truths_of(patient: Patient) -> dict[str, float]:
-    """The true value of every row."""
-    means = {q: [patient.truths[name] for name in q.regions] for q in QUANTITIES}
-    return patient.truths | {q.name: float(FORMULAS[q.kind].value(1, *own)) for q, own in means.items()}
+    def truths(self, patient: Patient) -> dict[str, float]:
+        """The true value of every row."""
+        means = {q: [patient.truths[name] for name in q.regions] for q in self.quantities}
+        return patient.truths | {q.name: float(FORMULAS[q.kind].value(1, *own)) for q, own in means.items()}
 
 
 def calibrate_anatomies(
