@@ -181,3 +181,7 @@ class Layers:
         for _ in range(passes):
             values = (values + self.links @ values) / weights
         return values
+
+    def blurred(self, values: Array, sigma: float) -> Array:
+        """The same, out to a σ in mm. A pass adds 2/7 of a voxel² along each axis."""
+        return self.pooled(values, round(3.5 * sigma**2 / math.prod(self.anatomy.grid.spacing) ** (2 / 3)))

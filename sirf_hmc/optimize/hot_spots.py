@@ -14,13 +14,11 @@ from sirf_hmc.model.layered import LayeredPosterior
 from sirf_hmc.model.layers import Layers
 
 HOT, PLAINLY_HOT = 2.2, 3.0  # times its layer's median: to be set free, and at its peak to be listed too
-CORE = 0.3  # of its peak: the part of a spot that is cut loose
+CORE = 0.25  # of its peak: the part of a spot that is cut loose
 APART = 0.6  # of its peak: a spot must stand apart from hotter ones down to this
 RUNG = 1.25  # the ratio between the levels that are tried
 NARROWEST, SPIKE = 5.0, 1.3  # a σ in mm, and the most that a cell may exceed the fit smoothed by it
 SMALLEST = 800.0  # mm³; no camera resolves less, and a cell or two set free would only soak up noise
-FAINT, AROUND = 1.3, 16.0  # times the fit around it, and the σ in mm of that
-SKIRT = 4.3  # mm; the σ of a blur that reaches as far as a spot's own spill, which is no bump
 FEWEST_COUNTS = 30.0  # beyond that median, to be listed
 
 
@@ -42,14 +40,20 @@ class HotSpot(NamedTuple):
     touches: list[str]
 
 
-def hot_spots(fitted: LayeredPosterior, even: Array) -> tuple[Array, list[HotSpot]]:
-    """From a fit, `even` once despiked: each cell's spot, from 1 or else 0; and the spots to list, largest first."""
+def contrasts(fitted: LayeredPosterior, even: Array) -> Array:
+    """Each cell of a fit, `even` once despiked, over its layer's median; 0 where the layer has next to no share."""
+    prior, layer = fitted.prior, fitted.prior.cells.layer
+    seen = fitted.cell_counts > 0.1 * prior.start * fitted.cell_sensitivity
+    each = [seen & (layer == number) for number in range(fitted.layers.count + 1)]
+    return seen * even / np.take([np.median(prior.start[own]) if own.any() else np.inf for own in each], layer)
+
+
+def hot_spots(fitted: LayeredPosterior, contrast: Array) -> tuple[Array, list[HotSpot]]:
+    """Each cell's spot, from 1 or else 0; and the spots to list, largest first."""
     layers, prior, counts = fitted.layers, fitted.prior, fitted.cell_counts
     anatomy, layer = prior.anatomy, prior.cells.layer
-    names, seen = [*anatomy.names, ""], counts > 0.1 * prior.start * fitted.cell_sensitivity
-    medians = [np.median(prior.start[own]) if (own := seen & (layer == n)).any() else np.inf for n in range(len(names))]
-    contrast = even / np.take(medians, layer)
-    spots, listed = _cores(layers.links, contrast * seen), []
+    names, seen = [*anatomy.names, ""], contrast > 0
+    spots, listed = _cores(layers.links, contrast), []
     hot = np.flatnonzero(spots)
     for own in (hot[spots[hot] == spot] for spot in range(1, spots.max() + 1)):
         peak = own[(contrast[own] * counts[own]).argmax()]
@@ -68,24 +72,10 @@ def hot_spots(fitted: LayeredPosterior, even: Array) -> tuple[Array, list[HotSpo
     return spots, sorted(listed, key=lambda spot: -spot.share)
 
 
-def bumps(fitted: LayeredPosterior, even: Array, spots: Array) -> Array:
-    """The cells that stand a little above their surroundings. A smooth fit leaves no more of a faint lesion."""
-    layers, logs = fitted.layers, np.log(even)
-    # A bright rim is an outline's own shape.
-    deep = (layers.cells.layer == layers.count) | (_blurred(layers, fitted.held.share, NARROWEST) > 0.95)
-    skirts = _blurred(layers, (spots > 0).astype(float), SKIRT) > 0
-    return deep & ~skirts & (logs - _blurred(layers, logs, AROUND) > math.log(FAINT))
-
-
 def despiked(layers: Layers, concentrations: Array) -> Array:
     """A fit can gather a very hot lesion into a voxel or two. Cut loose at that size, it would read low."""
-    pooled = _blurred(layers, concentrations, NARROWEST)
+    pooled = layers.blurred(concentrations, NARROWEST)
     return np.clip(concentrations, pooled, SPIKE * pooled)
-
-
-def _blurred(layers: Layers, values: Array, sigma: float) -> Array:
-    # A pass adds 2/7 of a voxel² along each axis.
-    return layers.pooled(values, round(3.5 * sigma**2 / math.prod(layers.anatomy.grid.spacing) ** (2 / 3)))
 
 
 def _cores(links: csr_array, contrast: Array) -> Array:

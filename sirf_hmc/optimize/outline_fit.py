@@ -21,7 +21,8 @@ from sirf_hmc.model.effects import Resolution
 from sirf_hmc.model.layered import SHIFT, LayeredPosterior, LayeredPrior, Unsettled
 from sirf_hmc.model.layers import Cells, Layers
 from sirf_hmc.model.outlines import Anatomy
-from sirf_hmc.optimize.hot_spots import HotSpot, bumps, despiked, hot_spots
+from sirf_hmc.optimize.faint_spots import faint_spots
+from sirf_hmc.optimize.hot_spots import HotSpot, contrasts, despiked, hot_spots
 from sirf_hmc.optimize.responses import Size, responses
 
 HELD_ITERATIONS, FIRST_ITERATIONS, ITERATIONS = 15, 50, 25
@@ -32,7 +33,7 @@ SHARP = 0.5  # mm; a shift that the counts fix better than this, given all else,
 SEARCH, REACH = 10.0, 4.0  # mm that a surface can move: in the first fit, and afterwards from where that left it
 ROUGH = 5.0  # mm; the σ that takes the noise out of the rough image
 STEEP = 0.05  # per mm. Noise alone leaves the log of a smooth fit flatter than this, at any count level.
-FREE = 0.1  # the share of the prior's strength that is left on a steep edge, or on a bump
+FREE = 0.1  # the share of the prior's strength that is left on a steep edge, or on a faint spot
 # And within a hot spot: the least up to this many mm³, and then in proportion. The fit cannot tell how much of a small
 # spot is filled. A loop of bowel left as free would be speckled, and chains would be slow to change its pattern.
 SPOT, SMALL_SPOT, LARGE_SPOT = 0.05, 8000.0, 0.35
@@ -92,8 +93,9 @@ def fit_outlines(
     # Where the counts place an outline sharply, its layer can mimic what doubt is left, and a chain would only crawl.
     moving = everything[supple.information[everything] < SHARP**-2]
     even = despiked(supple.layers, supple.prior.start)
-    spots, listed = hot_spots(supple, even)
-    smoothness[bumps(supple, even, spots)] = FREE
+    contrast = contrasts(supple, even)
+    spots, listed = hot_spots(supple, contrast)
+    smoothness[faint_spots(supple, even, contrast, spots)] = FREE
     volumes = np.bincount(spots)[spots[spots > 0]] * math.prod(anatomy.grid.spacing)
     smoothness[spots > 0] = np.clip(SPOT * volumes / SMALL_SPOT, SPOT, LARGE_SPOT)
     start = np.where(spots > 0, even, supple.prior.start)
