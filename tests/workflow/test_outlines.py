@@ -139,6 +139,22 @@ def test_a_lesion_too_faint_to_be_a_hot_spot_is_given_a_weaker_prior():
     assert layers["smoothness"][inside].max() < 0.2 < 0.8 < np.median(layers["smoothness"])
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("uptake", "freed"), [(12.0, True), (1.0, False)])
+def test_a_lesion_that_hot_organs_hide_from_the_fit_is_found_in_the_counts(seed, uptake, freed):
+    lesion, psf = Ellipsoid.ball((0, 0, 0), 8), (3.0, 0.04)
+    organs = {"right": Ellipsoid((0, 0, -42), (30, 40, 16)), "left": Ellipsoid((0, 0, 42), (30, 40, 16))}
+    activity = [(BODY, 1.0), *((organ, 20.0) for organ in organs.values()), (lesion, uptake)]
+    made = simulate(Phantom(activity=activity, mu=[(BODY, 0.15)]), GEOMETRY, 1e5, psf=psf, refine=3)
+    scan = replace(made.scan(), counts=np.random.default_rng(seed).poisson(made.expected))
+    outlines = {name: drawn(organ) for name, organ in organs.items()}
+    run = sample(scan, mu=made.mu, psf=psf, outlines=outlines, **QUICK | {"warmup": 0, "draws": 4})
+    layers = run.store.constants("layers")
+    weak, inside = layers["smoothness"] < 0.2, lesion.on(GEOMETRY.grid)[run.support][layers["voxel"]]
+    assert weak[inside & (layers["layer"] == len(organs))].all() == freed
+    assert weak.mean() < 0.2
+
+
 def test_a_run_with_no_doubt_of_smoothness_opens_with_its_other_doubts(run, folder, tmp_path):
     before = region_mean(run, "hot").budget
     with h5py.File(shutil.copytree(folder, tmp_path / "run") / "ensemble.h5", "r+") as h5:
