@@ -15,7 +15,8 @@ from sirf_hmc.geometry import Array, Scan
 
 WIDTHS = 3.0 * 2 ** (np.arange(10) / 2)  # σ in mm, from 3 to 68
 GUIDE_WIDTHS = (6.0, 12.0, 17.0, 24.0)  # σ in mm of the blurred photopeaks that are tried
-KERNEL_WIDTHS = (8.0, 16.0, 32.0, 64.0)  # σ in mm of the Gaussians from which a scatter kernel is fitted
+KERNEL_WIDTHS = np.geomspace(8.0, 64.0, 5)  # σ in mm of the Gaussians from which a scatter kernel is fitted
+MOST_SCATTER = 0.7  # of the photopeak's counts; windows that say more would leave only noise to blur
 SIGNIFICANT = 3.0  # sds
 PASSES = 3  # Each puts back more of what the blur took from peaks, and more noise.
 FEW = 8  # counts
@@ -96,12 +97,17 @@ def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array, in
     Each error counts against the photopeak's variance, since that is what it competes with. A fitted
     kernel has few parameters and so little noise: it is taken alone unless the windows clearly say more.
     """
+    assert scan.background is not None
     peak = np.where(measured & np.isfinite(scan.counts), np.maximum(scan.counts, 0), 0).astype(float)
     one_count = float(1 / (peak.mean() or 1))
     peak = (peak * one_count).astype(np.float32)
     weights = measured / (ndimage.gaussian_filter(peak, (0, 3, 3)) + np.float32(0.1))
     flat = measured.astype(np.float32)
-    kernel = _fitted_kernel(scan, raw, peak, measured, one_count)
+    # Scatter comes from the unscattered counts. With its own blur as a source too, its tails would be too long, and the
+    # faint bins beside the body would set its scale too low.
+    first = _fitted_kernel(scan, raw, peak, 0.0, measured, one_count)
+    share = min(float(scan.background[measured].sum()) * one_count / peak.size, MOST_SCATTER)
+    kernel = _fitted_kernel(scan, raw, peak, share * first, measured, one_count)
     guides = [flat, *(_Blur(scan, width, measured).of_others(peak) + 1e-4 * flat for width in GUIDE_WIDTHS), kernel]
 
     def misfit(blur: _Blur, others: Array, guide: Array) -> Array:
@@ -122,14 +128,16 @@ def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array, in
     return float(WIDTHS[-1]), kernel, 0
 
 
-def _fitted_kernel(scan: Scan, raw: Array, peak: Array, measured: Array, one_count: float) -> Array:
-    """The sum of a constant and of blurred photopeaks, none negative, that is nearest to the windows."""
+def _fitted_kernel(
+    scan: Scan, raw: Array, peak: Array, less: Array | float, measured: Array, one_count: float
+) -> Array:
+    """The sum of a constant and of positive blurs of `peak` - `less` that is nearest to the windows."""
     flat = measured.astype(np.float32)
     blurs = [_Blur(scan, width, measured, between_views=KERNEL_WIDTHS[0]) for width in KERNEL_WIDTHS]
 
     def shapes(values: Array) -> Array:
         # The activity may go on beyond the detector's edge, or stop there.
-        blurred = [blur.of_others(values, cut)[measured] for cut in (False, True) for blur in blurs]
+        blurred = [blur.of_others(values - less, cut)[measured] for cut in (False, True) for blur in blurs]
         return np.column_stack([*blurred, flat[measured]]).astype(float)
 
     # Noise in a shape would draw its amount toward zero, and leave too little scatter under hot organs. So noise of
@@ -140,7 +148,9 @@ def _fitted_kernel(scan: Scan, raw: Array, peak: Array, measured: Array, one_cou
     noise, weights = shapes(peak + signs * np.sqrt(peak * one_count)) - design, 1 / (design[:, 2:3] + 0.02)
     values, vectors = np.linalg.eigh((weights * design).T @ design - (weights * noise).T @ noise)
     root = vectors * np.sqrt(np.maximum(values, 1e-6 * values[-1]))
-    amounts = optimize.nnls(root.T, np.linalg.solve(root, (weights * design).T @ raw[measured]))[0]
+    # The constant may be negative. If it could not, noise would only ever add to the faint bins.
+    bounds = [0.0] * (len(values) - 1) + [-math.inf], math.inf
+    amounts = optimize.lsq_linear(root.T, np.linalg.solve(root, (weights * design).T @ raw[measured]), bounds, "bvls").x
     kernel = np.zeros_like(flat)
-    kernel[measured] = design @ amounts + 1e-4
+    kernel[measured] = np.maximum(design @ amounts, 0) + 1e-4
     return kernel

@@ -91,3 +91,13 @@ def test_the_photopeaks_noise_leaves_no_deficit_under_hot_areas():
         scan, exact = noisy(3e4, ndimage.gaussian_filter(PRIMARY, (0, 2, 2)), seed)
         errors.append(smoothed_scatter(scan).values[hot].sum() / exact[hot].sum() - 1)
     assert abs(np.mean(errors)) < 3.5 * np.std(errors) / np.sqrt(len(errors))
+
+
+def test_the_photopeaks_own_scatter_leaves_no_excess_beside_the_body():
+    """The faint bins there fix the scatter's scale, and with it every hot region's total."""
+    shape = sum(ndimage.gaussian_filter(PRIMARY, (0, width, width), mode="constant") for width in (1.5, 5))
+    faint, errors = shape < np.quantile(shape, 0.3), []
+    for seed in range(30):
+        scan, exact = noisy(3e5, shape, seed)
+        errors.append(smoothed_scatter(scan).values[faint].sum() / exact[faint].sum() - 1)
+    assert abs(np.mean(errors)) < 3.5 * np.std(errors) / np.sqrt(len(errors))
