@@ -23,7 +23,7 @@ class Upper(Abdomens):
 
 
 class Pelvis(Abdomens):
-    """A Tc-99m PSMA study with a high-resolution collimator. No constant of the model was set from it."""
+    """A Tc-99m PSMA study with a high-resolution collimator. The fit to the scatter windows was tuned on it too."""
 
     body = Body(
         structures={
@@ -60,8 +60,45 @@ class Pelvis(Abdomens):
     )
 
 
+class Chest(Abdomens):
+    """A general-purpose collimator, and lungs that are cold but attenuate as water. Nothing was tuned on it."""
+
+    body = Body(
+        structures={
+            "right lung": ((-18, 6, -68), (44, 50, 38), (0.3, 0.7)),
+            "left lung": ((-26, 30, 72), (38, 34, 30), (0.3, 0.7)),
+            "liver dome": ((52, -4, -52), (20, 48, 46), (4.0, 9.0)),
+            "heart": ((20, -34, 30), (30, 28, 32), (6.0, 14.0)),
+            "spine": ((0, 64, 0), (54, 15, 16), (2.0, 5.0)),
+            "lung tumour": ((-22, 8, -70), (15, 16, 14), (12.0, 30.0)),
+            "mediastinal node": ((-40, 2, 6), (9, 8, 8), (20.0, 50.0)),
+            "sternal metastasis": ((-36, -66, -4), (13, 10, 11), (15.0, 40.0)),
+        },
+        unoutlined={
+            "stomach": ((56, 14, 52), (13, 24, 20), (2.0, 5.0)),
+            "axillary node with no outline": ((-44, -30, 92), (8, 8, 8), (15.0, 45.0)),
+            "chest-wall lesion with no outline": ((36, 56, 66), (13, 12, 13), (8.0, 25.0)),
+        },
+        lesions=("axillary node with no outline", "chest-wall lesion with no outline", "mediastinal node"),
+        hollow={"heart": 0.25},
+        bones=("spine", "sternal metastasis"),
+        backgrounds={
+            "front background": Ellipsoid((8, -66, -44), (18, 12, 18)),
+            "middle background": Ellipsoid((2, 22, 6), (18, 14, 16)),
+            "side background": Ellipsoid((20, -8, 102), (20, 18, 14)),
+        },
+        ratios=(("heart", "liver dome"), ("lung tumour", "spine"), ("mediastinal node", "heart")),
+        psf=(1.6, 0.024),
+        mu=(WATER_140, BONE_140),
+    )
+
+
 # Each with its voxel size in mm, and its views.
-BODIES: dict[str, tuple[type[Abdomens], float, int]] = {"abdomen": (Upper, 4.8, 60), "pelvis": (Pelvis, 4.4, 64)}
+BODIES: dict[str, tuple[type[Abdomens], float, int]] = {
+    "abdomen": (Upper, 4.8, 60),
+    "pelvis": (Pelvis, 4.4, 64),
+    "chest": (Chest, 5.0, 60),
+}
 
 
 def classes(study: Abdomens) -> dict[str, list[str]]:

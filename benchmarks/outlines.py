@@ -29,7 +29,7 @@ from sirf_hmc.workflow.settings import Settings
 
 Row = dict[str, Any]
 EXACT = ModelErrors()
-FIRST = 280  # the scans before this one were looked at while the model was made, as were those from 1,000 on
+FIRST = 300  # the scans before this one were looked at while the model was made, as were those from 1,000 on
 # Each one's counts, errors, whether it has outlines, and settings.
 STUDIES: dict[str, tuple[float, ModelErrors, bool, dict[str, Any]]] = {
     "high": (3e6, EXACT, True, {}),
