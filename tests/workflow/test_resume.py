@@ -17,10 +17,11 @@ from tests.problems import matrix_run
 QUIET = {"progress": False, "warn": False}
 LONG = {"warmup": 100, "draws": 75, "replicas": 2, "thin": 2}
 CHILD = f"""
-import sys, pathlib
+import signal, sys, pathlib
 from sirf_hmc import resume
 from sirf_hmc.workflow import runner
 from tests.problems import matrix_run
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job is born ignoring it
 runner.BLOCK_SECONDS = 0.002  # so that kills often land in a write
 folder = pathlib.Path(sys.argv[1])
 print(flush=True)
