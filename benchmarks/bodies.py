@@ -84,7 +84,7 @@ class Chest(Abdomens):
         bones=("spine", "sternal metastasis"),
         backgrounds={
             "front background": Ellipsoid((8, -66, -44), (18, 12, 18)),
-            "middle background": Ellipsoid((2, 22, 6), (18, 14, 16)),
+            "central background": Ellipsoid((2, 22, 6), (18, 14, 16)),
             "side background": Ellipsoid((20, -8, 102), (20, 18, 14)),
         },
         ratios=(("heart", "liver dome"), ("lung tumour", "spine"), ("mediastinal node", "heart")),
