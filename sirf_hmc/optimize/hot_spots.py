@@ -14,7 +14,9 @@ from sirf_hmc.model.layered import LayeredPosterior
 from sirf_hmc.model.layers import Layers
 
 HOT, PLAINLY_HOT = 2.2, 3.0  # times its layer's median: to be set free, and at its peak to be listed too
-CORE = 0.25  # of its peak: the part of a spot that is cut loose
+FEW, MANY = 30.0, 90.0  # counts per mL of the rest of the body
+# Of its peak: the part of a spot that is cut loose, with few counts and with many. Few counts widen the fit's spot.
+CORE = (0.3, 0.25)
 APART = 0.6  # of its peak: a spot must stand apart from hotter ones down to this
 RUNG = 1.25  # the ratio between the levels that are tried
 NARROWEST, SPIKE = 5.0, 1.3  # a σ in mm, and the most that a cell may exceed the fit smoothed by it
@@ -48,12 +50,20 @@ def contrasts(fitted: LayeredPosterior, even: Array) -> Array:
     return seen * even / np.take([np.median(prior.start[own]) if own.any() else np.inf for own in each], layer)
 
 
+def by_counts(fitted: LayeredPosterior, contrast: Array, ends: tuple[float, float]) -> float:
+    """A value between the one for few counts and the one for many."""
+    prior = fitted.prior
+    counts = (prior.start * fitted.cell_sensitivity)[(prior.cells.layer == fitted.layers.count) & (contrast > 0)]
+    density = 1000 * np.median(counts) / math.prod(prior.anatomy.grid.spacing) if counts.size else MANY
+    return float(np.interp(density, (FEW, MANY), ends))
+
+
 def hot_spots(fitted: LayeredPosterior, contrast: Array) -> tuple[Array, list[HotSpot]]:
     """Each cell's spot, from 1 or else 0; and the spots to list, largest first."""
     layers, prior, counts = fitted.layers, fitted.prior, fitted.cell_counts
     anatomy, layer = prior.anatomy, prior.cells.layer
     names, seen = [*anatomy.names, ""], contrast > 0
-    spots, listed = _cores(layers.links, contrast), []
+    spots, listed = _cores(layers.links, contrast, by_counts(fitted, contrast, CORE)), []
     hot = np.flatnonzero(spots)
     for own in (hot[spots[hot] == spot] for spot in range(1, spots.max() + 1)):
         peak = own[(contrast[own] * counts[own]).argmax()]
@@ -78,7 +88,7 @@ def despiked(layers: Layers, concentrations: Array) -> Array:
     return np.clip(concentrations, pooled, SPIKE * pooled)
 
 
-def _cores(links: csr_array, contrast: Array) -> Array:
+def _cores(links: csr_array, contrast: Array, core: float) -> Array:
     """Each cell's spot, from 1. A patient's hot tissue is mostly one piece, so peaks are followed down from the top.
 
     A fit's spot is already wider than the true one. In a wider one still, activity spreads and reads high.
@@ -91,5 +101,5 @@ def _cores(links: csr_array, contrast: Array) -> Array:
         for own in np.split(hot[order], np.flatnonzero(np.diff(pieces[order])) + 1) if hot.size else ():
             peak, held = contrast[own].max(), np.setdiff1d(spots[own], 0)
             if held.size == 1 or (not held.size and level <= max(APART * peak, HOT)):
-                spots[own[contrast[own] > CORE * peak]] = held[0] if held.size else spots.max() + 1
+                spots[own[contrast[own] > core * peak]] = held[0] if held.size else spots.max() + 1
     return spots

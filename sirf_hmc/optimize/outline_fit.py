@@ -22,7 +22,7 @@ from sirf_hmc.model.layered import SHIFT, LayeredPosterior, LayeredPrior, Unsett
 from sirf_hmc.model.layers import Cells, Layers
 from sirf_hmc.model.outlines import Anatomy
 from sirf_hmc.optimize.faint_spots import faint_spots
-from sirf_hmc.optimize.hot_spots import HotSpot, contrasts, despiked, hot_spots
+from sirf_hmc.optimize.hot_spots import HotSpot, by_counts, contrasts, despiked, hot_spots
 from sirf_hmc.optimize.responses import Size, responses
 
 HELD_ITERATIONS, FIRST_ITERATIONS, ITERATIONS = 15, 50, 25
@@ -34,6 +34,9 @@ SEARCH, REACH = 10.0, 4.0  # mm that a surface can move: in the first fit, and a
 ROUGH = 5.0  # mm; the σ that takes the noise out of the rough image
 STEEP = 0.05  # per mm. Noise alone leaves the log of a smooth fit flatter than this, at any count level.
 FREE = 0.1  # the share of the prior's strength that is left on a steep edge, or on a faint spot
+# In the rest of the body, with few counts and with many. With few, tissue that the fit finds quiet can hide more. With
+# many, a weaker prior would let the PSF come out wide and the outlines high.
+QUIET = (0.4, 1.0)
 # And within a hot spot: the least up to this many mm³, and then in proportion. The fit cannot tell how much of a small
 # spot is filled. A loop of bowel left as free would be speckled, and chains would be slow to change its pattern.
 SPOT, SMALL_SPOT, LARGE_SPOT = 0.05, 8000.0, 0.35
@@ -95,6 +98,7 @@ def fit_outlines(
     even = despiked(supple.layers, supple.prior.start)
     contrast = contrasts(supple, even)
     spots, listed = hot_spots(supple, contrast)
+    np.minimum(smoothness, by_counts(supple, contrast, QUIET), out=smoothness, where=closer.layer == count)
     smoothness[faint_spots(supple, even, contrast, spots)] = FREE
     volumes = np.bincount(spots)[spots[spots > 0]] * math.prod(anatomy.grid.spacing)
     smoothness[spots > 0] = np.clip(SPOT * volumes / SMALL_SPOT, SPOT, LARGE_SPOT)

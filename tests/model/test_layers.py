@@ -118,4 +118,4 @@ def test_the_resolution_widens_a_projection_by_its_ratio(ratio):
 def test_hot_spots_that_a_warm_area_joins_are_kept_apart():
     contrast = np.array([1, 3, 40, 100, 40, 5, 5, 5, 12, 20, 12, 3, 1, 2.5, 1])
     links = scipy.sparse.diags_array([np.ones(14)] * 2, offsets=[-1, 1]).tocsr()
-    np.testing.assert_array_equal(_cores(links, contrast), [0, 0, 1, 1, 1, 0, 0, 0, 2, 2, 2, 0, 0, 3, 0])
+    np.testing.assert_array_equal(_cores(links, contrast, 0.25), [0, 0, 1, 1, 1, 0, 0, 0, 2, 2, 2, 0, 0, 3, 0])

@@ -136,7 +136,18 @@ def test_a_lesion_too_faint_to_be_a_hot_spot_is_given_a_weaker_prior():
     layers = run.store.constants("layers")
     inside = HOT.grown(-8).on(GEOMETRY.grid)[run.support][layers["voxel"]]
     assert not layers["spots"].any()
-    assert layers["smoothness"][inside].max() < 0.2 < 0.8 < np.median(layers["smoothness"])
+    assert layers["smoothness"][inside].max() < np.median(layers["smoothness"]) / 3
+
+
+@pytest.mark.parametrize(("per_millilitre", "share"), [(15, 0.4), (200, 1.0)])
+def test_with_few_counts_only_the_rest_of_the_body_gets_a_weaker_prior(per_millilitre, share):
+    phantom = Phantom(activity=[(BODY, 1.0)], mu=[(BODY, 0.15)])
+    made = simulate(phantom, GEOMETRY, per_millilitre * np.pi * 6.2 * 6.6 * 7.2, psf=PSF, refine=3)
+    scan = replace(made.scan(), counts=np.random.default_rng(0).poisson(made.expected))
+    run = sample(scan, mu=made.mu, psf=PSF, outlines={"hot": drawn(HOT)}, **QUICK | {"warmup": 0, "draws": 4})
+    layers = run.store.constants("layers")
+    outline, rest = (np.median(layers["smoothness"][layers["layer"] == layer]) for layer in (0, 1))
+    assert (outline, rest) == pytest.approx((1, share), abs=0.1)
 
 
 @pytest.mark.parametrize("seed", range(3))
