@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from metastases import Metastases
+
 from sirf_hmc.simulation.anatomies import ABDOMEN, Body
 from sirf_hmc.simulation.phantoms import BONE_140, WATER_140, Ellipsoid
 from sirf_hmc.simulation.scans import LEHR_PSF
@@ -98,7 +100,9 @@ BODIES: dict[str, tuple[type[Abdomens], float, int]] = {
     "abdomen": (Upper, 4.8, 60),
     "pelvis": (Pelvis, 4.4, 64),
     "chest": (Chest, 5.0, 60),
+    "metastases": (Metastases, 4.8, 60),
 }
+USUAL = ["abdomen", "pelvis", "chest"]  # the last body has so many lesions that it would outweigh these
 
 
 def classes(study: Abdomens) -> dict[str, list[str]]:

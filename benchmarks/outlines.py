@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from bodies import BODIES, classes
+from bodies import BODIES, USUAL, classes
 
 from sirf_hmc.analysis.outline_checks import contradictions
 from sirf_hmc.simulation.anatomies import ModelErrors
@@ -29,7 +29,7 @@ from sirf_hmc.workflow.settings import Settings
 
 Row = dict[str, Any]
 EXACT = ModelErrors()
-FIRST = 300  # the scans before this one were looked at while the model was made, as were those from 1,000 on
+FIRST = 330  # the scans before this one were looked at while the model was made, as were those from 1,000 on
 # Each one's counts, errors, whether it has outlines, and settings.
 STUDIES: dict[str, tuple[float, ModelErrors, bool, dict[str, Any]]] = {
     "high": (3e6, EXACT, True, {}),
@@ -124,7 +124,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("output", type=Path)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
-    parser.add_argument("--bodies", nargs="+", choices=BODIES, default=list(BODIES))
+    parser.add_argument("--bodies", nargs="+", choices=BODIES, default=USUAL)
     parser.add_argument("--scans", type=int, default=40, help="of each body")
     parser.add_argument("--first", type=int, default=FIRST, help="the first scan's seed")
     parser.add_argument("--draws", type=int, default=120)

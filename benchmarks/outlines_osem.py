@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from bodies import BODIES, classes
+from bodies import BODIES, USUAL, classes
 from outlines import FIRST, STUDIES, study_of, tabulate_classes
 from pytomography.algorithms import OSEM
 from pytomography.callbacks import DataStorageCallback
@@ -116,7 +116,7 @@ def rows_of(study: Abdomens, patient: Patient, curve: np.ndarray) -> list[dict[s
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="+", choices=STUDIES)
-    parser.add_argument("--bodies", nargs="+", choices=BODIES, default=list(BODIES))
+    parser.add_argument("--bodies", nargs="+", choices=BODIES, default=USUAL)
     parser.add_argument("--scans", type=int, default=40, help="of each body")
     parser.add_argument("--first", type=int, default=FIRST, help="the first scan's seed")
     args = parser.parse_args()
