@@ -37,6 +37,7 @@ from .model.objective import ObjectiveSource as ObjectiveSource
 from .model.priors import AdaptivePrior as AdaptivePrior
 from .model.priors import FlatPrior as FlatPrior
 from .model.priors import GammaPrior as GammaPrior
+from .model.priors import GradedPrior as GradedPrior
 from .model.priors import JointPenalty as JointPenalty
 from .model.priors import LogCoshPrior as LogCoshPrior
 from .model.priors import LogQuadraticPrior as LogQuadraticPrior

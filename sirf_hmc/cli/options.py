@@ -115,7 +115,7 @@ SETTINGS: Options = {
     "seed": {"type": int, "metavar": "N", "help": f"default {defaults.SEED}"},
     "prior": {
         "metavar": "NAME[:VALUES]",
-        "help": "adaptive (default), log-quadratic, layers, flat, gamma, quadratic, rdp or log-cosh",
+        "help": "graded (default), adaptive, log-quadratic, layers, flat, gamma, quadratic, rdp or log-cosh",
     },
     "likelihood": {"metavar": "poisson|chi2", "help": f"default {defaults.LIKELIHOOD}"},
     "epsilon": {"type": number, "help": f"chi2 weights are 1/(y + epsilon) (default {defaults.EPSILON:g})"},

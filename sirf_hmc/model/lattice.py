@@ -50,8 +50,12 @@ class Lattice:
         """For each voxel, the number of its connected piece of the support."""
         return scipy.ndimage.label(self.inside)[0][self.inside]
 
-    def laplacian(self, weights: Sequence[float]) -> Callable[[Tensor], Tensor]:
-        """v ↦ Σ w (v - v') over the support's voxels that share a face, with a weight for each axis."""
+    def laplacian(self, weights: Sequence[float], scales: Array | None = None) -> Callable[[Tensor], Tensor]:
+        """v ↦ Σ w s s' (v - v') over voxels that share a face: a weight for each axis, and a scale for each voxel."""
+        if scales is not None:
+            plain, own_scales = self.laplacian(weights), self.tensor(scales)
+            uneven = plain(own_scales.double())
+            return lambda v: own_scales * (plain(own_scales * v) - v * uneven.to(v.dtype))
         index = np.full(self.inside.shape, -1, np.int32)
         own = index[self.inside] = np.arange(self._voxels.numel(), dtype=np.int32)
         rows = []

@@ -24,7 +24,7 @@ from sirf_hmc.model.layer_motion import STIFFEST, LayerMotion
 from sirf_hmc.model.layers import Cells, Layers, Placement
 from sirf_hmc.model.outlines import Anatomy
 from sirf_hmc.model.posterior import Posterior
-from sirf_hmc.model.priors import Prior
+from sirf_hmc.model.priors import LOCAL_VARIANCE, Prior
 from sirf_hmc.model.terms import DataTerm
 
 # In each layer U = ∫ |∇ log c|² dV / (2 · GRAIN), which does not depend on the voxel size.
@@ -33,7 +33,6 @@ COMMON_SHIFT, OWN_SHIFT = 3.0, 2.0  # mm; prior sds along each axis, of all outl
 TIGHT, LOOSE = 0.3, 3.0  # sds that hold a piece's mean log: for each cell where a level stands in for it, and else
 # A level's prior is Jeffreys's for a Poisson rate, with an exponential tail of this many times the highest one's start.
 CEILING = 10.0
-LOCAL_VARIANCE = 1.5  # of log c about its surroundings, times the sum of its pairs' weights, on a cubic lattice
 EDGE = 15.0  # mm; n counts place an outline to about EDGE / √n, if all else is known
 # A level is known about this many times worse than its own counts would fix it, as other activity overlies it. A cold
 # level's scale must not fall below that: near zero it would shrink further, and hold the chain there.

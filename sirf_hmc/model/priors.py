@@ -20,8 +20,10 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, Image, ImageGrid
 from sirf_hmc.model.blocks import Block, Parameters, Slopes, differentiated
 from sirf_hmc.model.lattice import Lattice, shifted
-from sirf_hmc.model.peaks import peakedness
+from sirf_hmc.model.peaks import peakedness, quietness
 from sirf_hmc.model.stencil import LogStencil
+
+LOCAL_VARIANCE = 1.5  # of a log about its surroundings, times the sum of its pairs' weights, on a cubic lattice
 
 
 class Penalty(NamedTuple):
@@ -204,19 +206,24 @@ class LogQuadraticPrior(Prior):
     def has_peak(self) -> bool:
         return False
 
-    def _centre(self) -> Array | None:
+    def _centre(self, spacing: Array) -> Array | None:
         """What is taken from each log x before neighbours are compared."""
+        return None
+
+    def _scales(self, spacing: Array) -> Array | None:
+        """A pair's weight is multiplied by that of each of its voxels."""
         return None
 
     def on(self, lattice: Lattice) -> Penalty:
         weights, pieces = [self.beta * (min(lattice.spacing) / d) ** 2 for d in lattice.spacing], lattice.pieces()
         power = lattice.tensor(1 - 1 / np.bincount(pieces)[pieces])
-        if (centre := self._centre()) is not None:  # Expanded, the squares leave a term linear in log x.
-            power -= lattice.laplacian(weights)(lattice.tensor(centre))
+        centre, scales = self._centre(np.array(lattice.spacing)), self._scales(np.array(lattice.spacing))
+        if centre is not None:  # Expanded, the squares leave a term linear in log x.
+            power -= lattice.laplacian(weights, scales)(lattice.tensor(centre))
         if elementary.suits(power) and lattice.inside.ndim <= 3:
-            stencil = LogStencil(lattice.inside, weights, power.numpy())
+            stencil = LogStencil(lattice.inside, weights, power.numpy(), scales)
             return Penalty(stencil.energy, stencil.gradient)
-        laplacian = lattice.laplacian(weights)
+        laplacian = lattice.laplacian(weights, scales)
 
         def energy(x: Tensor) -> float:
             logs = x.double().log()
@@ -244,8 +251,42 @@ class AdaptivePrior(LogQuadraticPrior):
             return LogQuadraticPrior(self.beta)
         return replace(self, peaks=peakedness(image, support, grid))
 
-    def _centre(self) -> Array | None:
+    def _centre(self, spacing: Array) -> Array | None:
         return None if self.peaks is None else self.lift * self.peaks
+
+
+@dataclass(frozen=True, eq=False)
+class GradedPrior(AdaptivePrior):
+    """The adaptive prior, made smoother wherever a run's first reconstruction is flat.
+
+    Args:
+        beta: The strength at edges and peaks, and the least anywhere.
+        lift: How far log x is expected to stand above its surroundings in a lesion's core.
+        grain: In mm. In quiet tissue U = ∫ |∇ log x|² dV / (2 · grain), so smaller is smoother.
+        quiet: From 0 to 1 for each voxel of the support. A run sets it.
+    """
+
+    name, positive = "graded", ("beta", "grain")
+    grain: float = 10.0
+    quiet: Array | None = field(default=None, kw_only=True, repr=False)
+
+    def adapted(self, image: Array, support: Array, grid: ImageGrid | None) -> Prior:
+        prior = super().adapted(image, support, grid)
+        if grid is None or not isinstance(prior, GradedPrior):
+            return prior
+        return replace(prior, quiet=quietness(image, support, grid))
+
+    def _scales(self, spacing: Array) -> Array | None:
+        smoothest = max(spacing.prod() / spacing.min() ** 2 / self.grain / self.beta, 1)
+        return None if self.quiet is None else smoothest ** (self.quiet / 2)
+
+    def _centre(self, spacing: Array) -> Array | None:
+        peaks, scales = super()._centre(spacing), self._scales(spacing)
+        if scales is None:
+            return peaks
+        # It is the mean of x that should be smooth. Without this, a rougher area would be expected to be hot.
+        stiffness = 2 * self.beta * ((spacing.min() / spacing) ** 2).sum() * scales**2
+        return (0 if peaks is None else peaks) - LOCAL_VARIANCE / 2 / stiffness
 
 
 @dataclass(frozen=True, eq=False)
@@ -401,6 +442,7 @@ PRIORS: dict[str, type[Prior]] = {
         GammaPrior,
         LogQuadraticPrior,
         AdaptivePrior,
+        GradedPrior,
         QuadraticPrior,
         RelativeDifferencePrior,
         LogCoshPrior,

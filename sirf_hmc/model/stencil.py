@@ -19,19 +19,24 @@ kernel = compiled(fastmath={"contract"}, error_model="numpy")
 
 
 class LogStencil:
-    """U = Σ power · log x + ½ Σ w (log x - log x')², over the pairs `inside` that share a face; w is for each axis."""
+    """U = Σ power · log x + ½ Σ w s s' (log x - log x')², over the pairs `inside` that share a face.
 
-    def __init__(self, inside: Array, weights: Sequence[float], power: Array) -> None:
+    There is a weight w for each axis, and a scale s for each voxel.
+    """
+
+    def __init__(self, inside: Array, weights: Sequence[float], power: Array, scales: Array | None = None) -> None:
         lacking = 3 - inside.ndim
         box = np.ascontiguousarray(np.pad(inside.reshape((1,) * lacking + inside.shape), 1))
         self._weights, self._strides = np.array([*[0] * lacking, *weights], np.float32), np.array(box.strides)
-        flat, places = box.ravel(), np.flatnonzero(box)
+        flat, places = np.zeros(box.size, np.float32), np.flatnonzero(box)
+        flat[places] = 1 if scales is None else scales
         firsts = np.flatnonzero(np.diff(places, prepend=-1) > 1)
         self._runs = np.column_stack([firsts, places[firsts], np.diff(firsts, append=places.size)])
         sides = zip(self._weights, self._strides, strict=True)
         degrees = sum(weight * flat[places + step] for weight, stride in sides for step in (stride, -stride))
         # Whole vectors run past the end of each array.
-        self._degrees, self._power = np.pad(degrees, (0, WIDTH)).astype(np.float32), power.astype(np.float32)
+        self._degrees, self._scales = (np.pad(own * flat[places], (0, WIDTH)) for own in (degrees, 1))
+        self._power = power.astype(np.float32)
         self._size, self._local = flat.size + 2 * WIDTH, threading.local()
 
     def _pulled(self, x: Array) -> tuple[Array, Array]:
@@ -40,7 +45,7 @@ class LogStencil:
             self._local.arrays = [np.zeros(n, np.float32) for n in (self._degrees.size, self._degrees.size, self._size)]
         logs, pulls, box = self._local.arrays
         _logs(x, logs)
-        _laplacian(logs, self._runs, self._strides, self._weights, self._degrees, box, pulls)
+        _laplacian(logs, self._runs, self._strides, self._weights, self._degrees, self._scales, box, pulls)
         return logs, pulls
 
     def energy(self, x: Tensor) -> float:
@@ -59,14 +64,14 @@ def _logs(x: Array, out: Array) -> None:
 
 @kernel
 def _laplacian(
-    values: Array, runs: Array, strides: Array, weights: Array, degrees: Array, box: Array, out: Array
+    values: Array, runs: Array, strides: Array, weights: Array, degrees: Array, scales: Array, box: Array, out: Array
 ) -> None:
     """Runs go in order, so each one overwrites what the last one's vectors spilled. `box` is zero between them."""
     zero = splat(0.0)
     for run in range(len(runs)):
         first, place, length = runs[run]
         for n in range(0, length, WIDTH):
-            store(box, place + n, load(values, first + n, zero))
+            store(box, place + n, mul(load(values, first + n, zero), load(scales, first + n, zero)))
         store(box, place + length, zero)
     for run in range(len(runs)):
         first, place, length = runs[run]
@@ -76,6 +81,7 @@ def _laplacian(
                 stride = item(strides, axis)
                 pair = add(load(box, place + n - stride, zero), load(box, place + n + stride, zero))
                 around = mul_add(splat(item(weights, axis)), pair, around)
+            around = mul(around, load(scales, first + n, zero))
             store(out, first + n, sub(mul(load(degrees, first + n, zero), load(values, first + n, zero)), around))
 
 

@@ -26,7 +26,7 @@ from sirf_hmc.keywords import CalibrationOptions, DaskClient, SamplingOptions, o
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.effects import Effect
 from sirf_hmc.model.layered import LayeredPrior
-from sirf_hmc.model.priors import GammaPrior, LogQuadraticPrior, PriorLike, as_prior
+from sirf_hmc.model.priors import GammaPrior, PriorLike, as_prior
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.validation import whole_number
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, unpack
@@ -253,10 +253,10 @@ def repeated(
 
 
 def unnamed_prior(settings: Settings, output: str | Path | None) -> str:
-    """The default prior. But a calibration that began under the log-quadratic one, once the default, goes on so."""
+    """The default prior. But a calibration that began under an earlier default goes on under that."""
     if output is not None and settings.prior == defaults.PRIOR and (plan := RunFolder(output).state / PLAN).exists():
         began = read_json(plan)["exact"]["settings"]["prior"]
-        if began in (LogQuadraticPrior.name, str(LogQuadraticPrior())):
+        if any(began in (name, str(as_prior(name))) for name in defaults.EARLIER_PRIORS):
             return str(began)
     return settings.prior
 

@@ -20,7 +20,7 @@ from sirf_hmc.ensemble.layering import restored_anatomy
 from sirf_hmc.errors import InputError
 from sirf_hmc.keywords import SamplingOptions, names_of
 from sirf_hmc.model.layered import LayeredPrior
-from sirf_hmc.model.priors import GammaPrior, LogQuadraticPrior, as_prior
+from sirf_hmc.model.priors import GammaPrior, as_prior
 from sirf_hmc.simulation.phantoms import PHANTOMS
 from sirf_hmc.simulation.scans import head_geometry, simulate
 from sirf_hmc.validation import number_between, whole_number
@@ -125,7 +125,7 @@ def for_ranks(subject: Keywords) -> Keywords:
     prior = subject.get("prior", DEFAULT_PRIOR)
     if subject.get("outlines") or prior == LayeredPrior.name:
         raise InputError("ranks draw each voxel from a gamma prior, which outlines cannot go with")
-    if str(as_prior(prior)) in (str(as_prior(DEFAULT_PRIOR)), str(LogQuadraticPrior())):
+    if str(as_prior(prior)) in [str(as_prior(name)) for name in (DEFAULT_PRIOR, *defaults.EARLIER_PRIORS)]:
         prior = GammaPrior(2.0, 2 / float(truth[body].mean()))
     for mask in subject["regions"].values():
         body = body | mask

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.sparse import diags_array, identity, kron
 from scipy.special import expit, log_expit
 
-from sirf_hmc import Block, DataSet, ImageGrid, LogQuadraticPrior, ScanGeometry, SPECTProjector
+from sirf_hmc import Block, DataSet, GradedPrior, ImageGrid, LogQuadraticPrior, ScanGeometry, SPECTProjector
 from sirf_hmc.model.effects import Effect, HeadSensitivities, PeakSensitivity, Resolution, ScatterScale, StrayCounts
 from sirf_hmc.model.lattice import Lattice
 from sirf_hmc.model.multilevel import broad_moves
@@ -34,14 +34,15 @@ def test_a_trajectory_that_blew_up_does_not_come_back_finite(wild):
 
 
 @settings(max_examples=30, deadline=None)
-@given(st.lists(st.integers(1, 40), min_size=1, max_size=3), st.floats(0.2, 1), st.integers(0, 999))
-def test_the_default_prior_is_the_same_in_both_precisions(shape, filled, seed):
+@given(st.lists(st.integers(1, 40), min_size=1, max_size=3), st.floats(0.2, 1), st.integers(0, 999), st.booleans())
+def test_a_prior_on_logs_is_the_same_in_both_precisions(shape, filled, seed, graded):
     rng = np.random.default_rng(seed)
     support = np.asfortranarray(rng.random(shape) < filled)  # as a NIfTI mask comes
     support.flat[0] = True
     grid = ImageGrid(tuple(shape), (2.0, 3.0, 5.0)) if len(shape) == 3 else None
     single = torch.tensor(np.exp(rng.normal(rng.uniform(-20, 20), 2, support.sum())), dtype=torch.float32)
-    ours, exact = (LogQuadraticPrior(0.3).on(Lattice(support, grid, x)) for x in (single, single.double()))
+    prior = GradedPrior(0.05, grain=25, quiet=rng.random(support.sum())) if graded else LogQuadraticPrior(0.3)
+    ours, exact = (prior.on(Lattice(support, grid, x)) for x in (single, single.double()))
     slack = 8 * EPS * float(single.log().abs().max())
     for x in (single, single.flip(0)):  # the second finds what the first left in the work space
         np.testing.assert_allclose(ours.gradient(x) * x, exact.gradient(x.double()) * x, atol=slack + 4 * EPS)

@@ -91,7 +91,7 @@ def test_spect_script_agrees_with_the_array_posterior(sirf):
     with pytest.warns(SIRFWarning, match="mirrored"):  # an objective does not say who built its model
         script(recon, case, case.objective())
     ensemble = recon.get_ensemble()
-    assert ensemble.settings["prior"].startswith("adaptive")
+    assert ensemble.settings["prior"].startswith("graded")
     cases.assert_same_posterior(ensemble, on_arrays(case, ensemble), case.regions)
 
 
@@ -153,8 +153,8 @@ def test_an_objective_with_counts_in_dead_bins_is_refused():
 @pytest.mark.parametrize(
     ("kind", "beta", "given", "recorded"),
     [
-        (HMCReconstructor, None, None, "adaptive"),
-        (HMCReconstructor, 0.0, None, "adaptive"),
+        (HMCReconstructor, None, None, "graded"),
+        (HMCReconstructor, 0.0, None, "graded"),
         (HMCReconstructor, 0.5, None, "objective's QuadraticPrior:beta=0.5"),
         (HMCReconstructor, 0.5, "gamma:2", "objective's QuadraticPrior:beta=0.5 + gamma"),
         (TemperedHMCReconstructor, None, None, "flat"),

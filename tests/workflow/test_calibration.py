@@ -78,3 +78,10 @@ def test_it_resumes_to_the_same_result_on_any_executor(tmp_path):
 def test_ranks_need_a_proper_prior():
     with pytest.raises(InputError, match="proper prior"):
         calibrate(OPERATOR, None, REGIONS, prior="flat")
+
+
+@pytest.mark.parametrize("earlier", ["log-quadratic", "adaptive"])
+def test_one_that_began_under_an_earlier_default_goes_on_under_it(tmp_path, earlier):
+    problem, options = (OPERATOR, np.full(12, 9.0), REGIONS), QUICK | {"warmup": 5, "draws": 8, "output": tmp_path}
+    calibrate(*problem, prior=earlier, repeats=2, **options)
+    assert calibrate(*problem, repeats=3, **options).repeats == 3
