@@ -103,11 +103,8 @@ def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array, in
     peak = (peak * one_count).astype(np.float32)
     weights = measured / (ndimage.gaussian_filter(peak, (0, 3, 3)) + np.float32(0.1))
     flat = measured.astype(np.float32)
-    # Scatter comes from the unscattered counts. With its own blur as a source too, its tails would be too long, and the
-    # faint bins beside the body would set its scale too low.
-    first = _fitted_kernel(scan, raw, peak, 0.0, measured, one_count)
     share = min(float(scan.background[measured].sum()) * one_count / peak.size, MOST_SCATTER)
-    kernel = _fitted_kernel(scan, raw, peak, share * first, measured, one_count)
+    kernel = _fitted_kernel(scan, raw, peak, share, measured, one_count)
     guides = [flat, *(_Blur(scan, width, measured).of_others(peak) + 1e-4 * flat for width in GUIDE_WIDTHS), kernel]
 
     def misfit(blur: _Blur, others: Array, guide: Array) -> Array:
@@ -128,29 +125,33 @@ def _best_fit(scan: Scan, raw: Array, measured: Array) -> tuple[float, Array, in
     return float(WIDTHS[-1]), kernel, 0
 
 
-def _fitted_kernel(
-    scan: Scan, raw: Array, peak: Array, less: Array | float, measured: Array, one_count: float
-) -> Array:
-    """The sum of a constant and of positive blurs of `peak` - `less` that is nearest to the windows."""
+def _fitted_kernel(scan: Scan, raw: Array, peak: Array, share: float, measured: Array, one_count: float) -> Array:
+    """The sum of a constant and of positive blurs of `peak`, less its `share` of scatter, nearest to the windows."""
     flat = measured.astype(np.float32)
     blurs = [_Blur(scan, width, measured, between_views=KERNEL_WIDTHS[0]) for width in KERNEL_WIDTHS]
-
-    def shapes(values: Array) -> Array:
-        # The activity may go on beyond the detector's edge, or stop there.
-        blurred = [blur.of_others(values - less, cut)[measured] for cut in (False, True) for blur in blurs]
-        return np.column_stack([*blurred, flat[measured]]).astype(float)
-
     # Noise in a shape would draw its amount toward zero, and leave too little scatter under hot organs. So noise of
     # the same size is passed through the blurs, and what it adds to the normal equations is taken off.
     ranks = np.argsort(np.argsort(np.mod(scan.geometry.angles, 360)))  # so that the views' order plays no part
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), peak.shape)[ranks]
-    design = shapes(peak)
-    noise, weights = shapes(peak + signs * np.sqrt(peak * one_count)) - design, 1 / (design[:, 2:3] + 0.02)
-    values, vectors = np.linalg.eigh((weights * design).T @ design - (weights * noise).T @ noise)
-    root = vectors * np.sqrt(np.maximum(values, 1e-6 * values[-1]))
-    # The constant may be negative. If it could not, noise would only ever add to the faint bins.
-    bounds = [0.0] * (len(values) - 1) + [-math.inf], math.inf
-    amounts = optimize.lsq_linear(root.T, np.linalg.solve(root, (weights * design).T @ raw[measured]), bounds, "bvls").x
-    kernel = np.zeros_like(flat)
-    kernel[measured] = np.maximum(design @ amounts, 0) + 1e-4
-    return kernel
+    noisier = peak + signs * np.sqrt(peak * one_count)
+
+    def shapes(values: Array) -> Array:
+        # The activity may go on beyond the detector's edge, or stop there.
+        blurred = [blur.of_others(values, cut)[measured] for cut in (False, True) for blur in blurs]
+        return np.column_stack([*blurred, flat[measured]]).astype(float)
+
+    def fitted(less: Array | float) -> Array:
+        design = shapes(peak - less)
+        noise, weights = shapes(noisier - less) - design, 1 / (design[:, 2:3] + 0.02)
+        values, vectors = np.linalg.eigh((weights * design).T @ design - (weights * noise).T @ noise)
+        root = vectors * np.sqrt(np.maximum(values, 1e-6 * values[-1]))
+        # The constant may be negative. If it could not, noise would only ever add to the faint bins.
+        bounds = [0.0] * (len(values) - 1) + [-math.inf], math.inf
+        wanted = np.linalg.solve(root, (weights * design).T @ raw[measured])
+        kernel = np.zeros_like(flat)
+        kernel[measured] = np.maximum(design @ optimize.lsq_linear(root.T, wanted, bounds, "bvls").x, 0) + 1e-4
+        return kernel
+
+    # Scatter comes from the unscattered counts. With its own blur as a source too, its tails would be too long, and the
+    # faint bins beside the body would set its scale too low.
+    return fitted(share * fitted(0.0))
