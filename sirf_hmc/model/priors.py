@@ -199,7 +199,8 @@ class LogQuadraticPrior(Prior):
         beta: Larger is smoother.
     """
 
-    name, positive = "log-quadratic", ("beta",)
+    name = "log-quadratic"
+    positive: ClassVar[tuple[str, ...]] = ("beta",)
     beta: float = 0.08
 
     @property
