@@ -35,7 +35,7 @@ ROUGH = 5.0  # mm; the σ that takes the noise out of the rough image
 STEEP = 0.05  # per mm. Noise alone leaves the log of a smooth fit flatter than this, at any count level.
 FREE = 0.1  # the share of the prior's strength that is left on a steep edge, or on a faint spot
 # In the rest of the body, with few counts and with many. With few, tissue that the fit finds quiet can hide more. With
-# many, a weaker prior would let the PSF come out wide and the outlines high.
+# many, a weaker prior makes the outlines read high.
 QUIET = (0.4, 1.0)
 # And within a hot spot: the least up to this many mm³, and then in proportion. The fit cannot tell how much of a small
 # spot is filled. A loop of bowel left as free would be speckled, and chains would be slow to change its pattern.
