@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -305,12 +305,25 @@ class Exam:
     decay_corrected: bool = False
 
 
+class ScatterError(NamedTuple):
+    """The sds of a scatter estimate's errors, as shares of it.
+
+    Attributes:
+        amount: Of a factor on all of it.
+        shape: Of the share that should lie where the unscattered counts do, and not where the estimate has it.
+    """
+
+    amount: float
+    shape: float
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
     """Counts with their geometry. `background` holds expected counts, such as a scatter estimate.
 
     `measured` is false in bins that hold no measurement, such as padding; None says that all do.
     `heads` gives the detector head of each view, from 0; it is empty if that is not known.
+    `scatter_error` says how wrong the background may be, if it is an estimate of ours.
     """
 
     counts: Array
@@ -323,6 +336,7 @@ class Scan:
     measured: Array | None = None
     heads: tuple[int, ...] = ()
     exam: Exam = Exam()
+    scatter_error: ScatterError | None = None
 
     def __post_init__(self) -> None:
         if self.counts.shape != self.geometry.shape:

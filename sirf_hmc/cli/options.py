@@ -122,7 +122,7 @@ SETTINGS: Options = {
     "stray": {"metavar": "auto|fit|none", "help": "sample a level of stray counts: by default, if air shows one"},
     "heads": {"metavar": "auto|fit|none", "help": "sample the heads' sensitivities: by default, if they differ"},
     "resolution": {"metavar": "auto|fit|none", "help": "sample the PSF's width: by default, with outlines"},
-    "scatter_scale": {"metavar": "auto|fit|none", "help": "sample a factor on the scatter: by default, with outlines"},
+    "scatter_scale": {"metavar": "auto|fit|none", "help": "the scatter's error: a prior (default), sampled, or none"},
     "outline_error": {"type": number, "metavar": "MM", "help": "the sd of each outline's surface (default 0)"},
     "preset": {"metavar": "published", "help": "the paper's recipe, whole"},
     "boundary": {"metavar": "smooth|reflect|project|clip", "help": "default smooth; the last two are inexact"},

@@ -49,6 +49,8 @@ class Doubts:
         )
         self._errors = {name: sd for name, sd in errors.items() if sd}
         found = {*self._kinds, *self._errors, *["outline"] * bool(np.any(by_size))}
+        self._scatter_errors = ensemble.header["scatter_errors"]
+        found |= {"scatter"} if self._scatter_errors else set()
         self.sources = tuple(name for name in SOURCES if name in found)
         self._normals: dict[tuple[str, int], Array] = {}
 
@@ -89,6 +91,7 @@ class Doubts:
     def _images(self) -> dict[str, Array]:
         """On the support."""
         names = ["doubts", "outline_doubts"] * bool(self._kinds) + ["by_mu", "start"] * ("attenuation" in self._errors)
+        names += ["by_scatter", "start"] * bool(self._scatter_errors)
         return {name: self._run.store.read(f"inputs/{name}") for name in names}
 
     def applied(self, name: str, voxels: Array, amounts: Amounts, sources: Collection[str] = SOURCES) -> Amounts:
@@ -103,6 +106,8 @@ class Doubts:
                 images["doubts"][:, inside].sum(axis=1) if outline is None else images["outline_doubts"][:, outline]
             )
             total = total + self._factors @ (effects * np.isin(self._kinds, list(sources)))
+        if self._scatter_errors and "scatter" in sources:
+            total = total + self._by_scatter(inside, None if outline is None else float(amounts.total.mean()))
         if outline is not None and name in self._by_size and "outline" in sources:
             by_total, by_volume = np.multiply.outer(self._by_size[name], self._normal("outline", outline))
             total, volume = total + by_total, volume * np.maximum(1 + by_volume / 3, 0.2) ** 3
@@ -113,6 +118,15 @@ class Doubts:
             if source in sources:
                 total = total * np.exp(sd * self._slope(source, inside) * self._normal(source))
         return Amounts(total, volume)
+
+    def _by_scatter(self, inside: Array, outlined: float | None) -> Array:
+        """`outlined` is an outline's total. A hot one holds more than its voxels do in the blurred first image."""
+        effects = self._images["by_scatter"][:, inside].sum(axis=1, dtype=float)
+        if outlined is not None:
+            effects *= max(1, outlined / (float(self._images["start"][inside].sum(dtype=float)) or math.inf))
+        # Their numbers follow those that a sampled factor's errors take.
+        first = 1 + len(self._spreads)
+        return np.stack([self._normal("scatter", first + n) for n in range(effects.size)], axis=2) @ effects
 
     def _slope(self, source: str, inside: Array) -> float:
         """Of a region's log total, by the log of what is doubted."""

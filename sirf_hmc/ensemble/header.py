@@ -8,7 +8,7 @@ from typing import Any, TypedDict, cast, get_args, get_origin, get_type_hints, i
 from sirf_hmc.errors import InputError
 from sirf_hmc.operators.storage import OBJECTIVE
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class DataSetRecord(TypedDict):
@@ -81,6 +81,7 @@ class Header(TypedDict):
     regions: list[str]
     layers: LayersRecord | None
     activity: ActivityRecord | None
+    scatter_errors: int  # the rows of inputs/by_scatter
     quantities: list[dict[str, Any]]  # those asked for before the run
     notes: list[str]
     reading: list[str]  # those of the notes that only say how the files were read
@@ -97,6 +98,7 @@ def parsed(text: bytes, format_version: int) -> Header:
     try:
         values = json.loads(text)
         values = _from_version_1(values) if format_version == 1 else values
+        values = values | {"scatter_errors": 0} if format_version < 3 else values
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError("its header cannot be read") from None
     if isinstance(values, dict) and isinstance(values.get("layers"), dict):

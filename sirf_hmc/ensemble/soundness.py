@@ -73,6 +73,8 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
             raise InputError(f"its inputs/{name} holds impossible values")
     if header["activity"] and header["activity"]["attenuation_error"]:
         array("inputs/by_mu", "f", (header["voxels"],))
+    if header["scatter_errors"]:
+        array("inputs/by_scatter", "f", (header["scatter_errors"], header["voxels"]))
     if header["activity"] and header["activity"]["unit"] and not header["grid"]:
         raise InputError("it has units but no grid")
     for number in range(len(header["regions"])):

@@ -19,7 +19,7 @@ from sirf_hmc.geometry import (
     vector,
 )
 from sirf_hmc.io.limits import check_size
-from sirf_hmc.io.windows import choose_window, scatter_weights
+from sirf_hmc.io.windows import ERRORS, choose_window, scatter_weights
 
 Numbers = float | Sequence[float]
 SAME_ANGLE = 0.05  # degrees
@@ -152,7 +152,8 @@ def assemble(acquisition: Acquisition, options: ScanOptions) -> Scan:
     durations = tuple(sweep.duration or 0.0 for sweep in sweeps for _ in sweep.indices)
     turns = tuple(sweep.earlier + index for sweep in sweeps for index in sweep.indices.tolist())
     exam = replace(acquisition.exam, durations=durations * all(durations), turns=turns)
-    return Scan(counts, geometry, background, peak, windows, tuple(notes), acquisition.reference, None, numbered, exam)
+    scan = Scan(counts, geometry, background, peak, windows, tuple(notes), acquisition.reference, None, numbered, exam)
+    return replace(scan, scatter_error=ERRORS.get(options.scatter or ""))
 
 
 def matching_views(found: Sequence[float], wanted: Sequence[float]) -> list[int]:

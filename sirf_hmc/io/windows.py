@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import EnergyWindow
+from sirf_hmc.geometry import EnergyWindow, ScatterError
 
 # Imaged gamma lines in keV. The lesser ones often fall in the scatter window of a higher line.
 MAIN_LINES = (72.0, 140.5, 159.0, 208.4, 245.4, 364.5, 511.0)
@@ -15,6 +15,9 @@ FULL_WIDTH, OFF_PEAK = 0.13, 0.03  # Of its energy: a second nuclide's window is
 NARROW = 0.08  # Of its energy: less than a camera's resolution, so not meant for a peak.
 OVERLAP = 1.5  # keV by which rounded limits of neighbouring windows may cross.
 DEW_FACTOR = 0.5
+# Stated priors. Side windows hold photons that turned through wider angles than those under the peak, so their estimate
+# is too broad. One window also needs a factor, which depends on the body and on where the window was set.
+ERRORS = {"tew": ScatterError(0.2, 0.15), "dew": ScatterError(0.3, 0.15)}
 
 
 def energy_window(number: int, ranges: Sequence[tuple[float, float]], name: str = "") -> EnergyWindow:

@@ -13,7 +13,7 @@ from torch import Tensor
 from sirf_hmc import defaults
 from sirf_hmc.arrays import Values, blocks_of, non_negative, sinogram_type, to_numpy
 from sirf_hmc.errors import InputError, shape_text
-from sirf_hmc.geometry import Array, DicomReference, ImageGrid, Scan
+from sirf_hmc.geometry import Array, DicomReference, ImageGrid, Scan, ScatterError
 from sirf_hmc.io.preparation import checked_mask
 from sirf_hmc.io.resample import check_frame
 from sirf_hmc.model.effects import Effect
@@ -121,6 +121,7 @@ class DataSet(Observations):
             self.reading = attenuation.notes
             self.notes += self.reading + attenuation.cautions
         self.heads: tuple[int, ...] = ()
+        self.scatter_error: ScatterError | None = None
         shape = operator.data_shape
         kind = sinogram_type(shape)
         self.counts = non_negative(counts, shape, "the counts", kind)
@@ -128,7 +129,7 @@ class DataSet(Observations):
         if isinstance(counts, Scan):
             self.notes = counts.notes + self.notes
             self.reading = counts.notes + self.reading
-            self.heads = counts.heads
+            self.heads, self.scatter_error = counts.heads, counts.scatter_error
             self.reference = counts.reference
             if attenuation is not None and not trust_frame:
                 check_frame(operator.frame, counts.reference.frame, "the attenuation map")

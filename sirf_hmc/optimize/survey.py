@@ -139,11 +139,11 @@ def survey(
         stray: "auto" looks for stray counts in SPECT scans, "fit" allows for them anyway, and "none" does not.
         heads: The same, for heads of unequal sensitivity.
         blur: "auto" samples a layered image's resolution where it can, "fit" insists, and "none" holds it.
-        scatter: The same, for the background's scale.
+        scatter: "fit" samples a factor on the background, which is otherwise held.
         layered: Whether the image will have layers. Without them it can mimic any blur, and the counts say little.
         peaks: The data sets whose sensitivity is sampled, against that of the others.
     """
-    blur, scatter = ("none" if asked == "auto" and not layered else asked for asked in (blur, scatter))
+    blur, scatter = "none" if blur == "auto" and not layered else blur, scatter if scatter == "fit" else "none"
     rule = support if isinstance(support, str) else "mask"
     pilot = _Pilot(source, _first_mask(source, support, frame), threads)
     maps = [map_of(data.operator) for data in pilot.sets.values()]

@@ -19,10 +19,12 @@ from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.data_sets import Observations
+from sirf_hmc.model.effects import PeakSensitivity
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.operators.storage import store_operator
 from sirf_hmc.optimize.attenuation_scale import by_attenuation
 from sirf_hmc.optimize.outline_fit import OutlineFit
+from sirf_hmc.optimize.scatter_response import by_scatter, scatter_errors
 from sirf_hmc.optimize.survey import Survey
 from sirf_hmc.workflow.executors import single_threaded
 from sirf_hmc.workflow.stretches import Job
@@ -56,6 +58,12 @@ def create(
     records, constants = stored_data_sets(source.data_sets)
     layers, layer_arrays = (None, {}) if fit is None else stored_layers(fit)
     counts = sum(float(data.measured_counts.sum(dtype=float)) for data in source.data_sets.values())
+    errors = {} if job.settings.scatter_scale == "none" else scatter_errors(source, fit is not None)
+    if errors:
+        sets = source.data_sets.items()
+        peaks = [name for name, data in sets if any(isinstance(one, PeakSensitivity) for one in data.effects)]
+        with single_threaded():
+            constants["by_scatter"] = by_scatter(source, term, job.start, errors, peaks)
     header = Header(
         version=__version__,
         settings=asdict(job.settings),
@@ -68,6 +76,7 @@ def create(
         regions=list(regions),
         layers=layers,
         activity=activity,
+        scatter_errors=len(constants.get("by_scatter", ())),
         quantities=[asdict(quantity) for quantity in quantities],
         notes=list(dict.fromkeys(source.notes + found.notes)),
         reading=list(dict.fromkeys(source.reading + found.findings)),

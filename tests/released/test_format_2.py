@@ -1,0 +1,35 @@
+"""Work stored by commit 9f9193b, the release of format 2: two beds with outlines and a sampled scatter scale."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sirf_hmc import Ensemble, resume
+from sirf_hmc.cli import main
+from tests.released.test_format_1 import rows
+
+
+@pytest.fixture
+def runs(tmp_path):
+    with zipfile.ZipFile(Path(__file__).parent / "format_2.zip") as archive:
+        archive.extractall(tmp_path)
+    return tmp_path
+
+
+def test_a_finished_run_reports_the_same_figures(runs):
+    before = rows(runs / "finished")
+    assert main(["report", str(runs / "finished")]) == 0
+    assert rows(runs / "finished") == pytest.approx(before, rel=1e-6)
+    assert "total(lesion) sd" in before
+    assert "This part failed" not in (runs / "finished/report.html").read_text()
+
+
+def test_a_run_goes_on_under_the_model_that_it_began_with(runs):
+    old = Ensemble(runs / "finished").draws[...]
+    run = resume(runs / "finished", draws=14, progress=False, warn=False, report=False)
+    assert np.array_equal(run.draws[:, :10], old)
+    assert "bed 1: scatter scale" in run.parameters
+    # Another processor rounds otherwise, and a chain magnifies that.
+    assert run.outlines["lesion"].total == pytest.approx(np.load(runs / "unbroken.npy"), rel=1e-2)
