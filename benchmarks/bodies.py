@@ -5,7 +5,7 @@ from __future__ import annotations
 from metastases import Metastases
 
 from sirf_hmc.simulation.anatomies import ABDOMEN, Body
-from sirf_hmc.simulation.phantoms import BONE_140, WATER_140, Ellipsoid
+from sirf_hmc.simulation.phantoms import Ellipsoid
 from sirf_hmc.simulation.scans import LEHR_PSF
 from sirf_hmc.workflow.anatomy_calibration import Abdomens
 
@@ -58,7 +58,7 @@ class Pelvis(Abdomens):
         },
         ratios=(("prostate tumour", "bladder"), ("bone metastasis", "right marrow"), ("iliac node", "rectum")),
         psf=LEHR_PSF,
-        mu=(WATER_140, BONE_140),
+        nuclide="Tc-99m",
     )
 
 
@@ -91,7 +91,7 @@ class Chest(Abdomens):
         },
         ratios=(("heart", "liver dome"), ("lung tumour", "spine"), ("mediastinal node", "heart")),
         psf=(1.6, 0.024),
-        mu=(WATER_140, BONE_140),
+        nuclide="Tc-99m",
     )
 
 

@@ -25,15 +25,15 @@ import numpy as np
 import torch
 
 from sirf_hmc import Ensemble, integrate, region_total, sample
-from sirf_hmc.simulation.therapy import COLLIMATOR, PEAKS, Camera, Course, write_course
+from sirf_hmc.simulation.therapy import COLLIMATOR, SENSITIVITIES, Camera, Course, write_course
 
 ERROR, KNOWN = 0.04, ", calibration known"
 
 
 def sampled(course: Course, time: int, windows: list[int], **options: Any) -> Ensemble:
-    model = {"scatter": "tew", "mu": course.ct, "collimator": COLLIMATOR, "outlines": course.outlines}
+    model = {"mu": course.ct, "collimator": COLLIMATOR, "outlines": course.outlines}
     options = {"chains": 1, "draws": 100, "workers": 1, "progress": False, "warn": False} | options
-    sensitivity = [PEAKS[window - 1].sensitivity for window in windows]
+    sensitivity = [SENSITIVITIES[window - 1] for window in windows]
     return sample(course.scans[time], window=windows, sensitivity=sensitivity, **model, **options)
 
 

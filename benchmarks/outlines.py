@@ -3,7 +3,7 @@
     python benchmarks/outlines.py OUTPUT STUDY [STUDY ...] --scans 40    run them; repeat it to resume
     python benchmarks/outlines.py OUTPUT                                 the tables of all that OUTPUT holds
 
-The terms: the bodies of bodies.py, 30% scatter from noisy windows, and one chain with the default warm-up.
+The terms: the bodies of bodies.py, scanned by transport, and one chain with the default warm-up.
 Every scan counts, whatever its verdict. A bias is the mean of (estimate - truth) / sd.
 """
 

@@ -27,6 +27,8 @@ from sirf_hmc.simulation.anatomies import REFINE, Patient
 from sirf_hmc.simulation.phantoms import LONG, Ellipsoid, Phantom
 from sirf_hmc.simulation.scans import block_sums, simulate
 from sirf_hmc.workflow.anatomy_calibration import Abdomens
+from sirf_hmc.workflow.beds import read_study
+from sirf_hmc.workflow.scatter import modelled
 
 ITERATIONS, SUBSETS = 10, 10
 RADII, CONTRAST = (6.5, 8.5, 11, 14, 18.5, 30, 45), 8.0
@@ -91,7 +93,8 @@ def fitted_recovery(study: Abdomens) -> np.ndarray:
 
 def rows_of(study: Abdomens, patient: Patient, curve: np.ndarray) -> list[dict[str, dict[str, Any]]]:
     """Without the coefficients, and with them."""
-    image, sd_of = osem(patient.operator, patient.scan.counts, patient.scan.background)
+    ours = modelled(read_study(patient.scan, patient.model), 1)  # OSEM gets the same physics
+    image, sd_of = osem(ours.factory()(), patient.scan.counts, ours.first.scan.background)
     labels = enumerate(study.body.structures, 1)
     shares = {name: block_sums(patient.outlines.data == n, REFINE) / REFINE**3 for n, name in labels}
     shares |= patient.regions

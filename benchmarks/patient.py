@@ -3,6 +3,9 @@
     python benchmarks/patient.py FOLDER mlem            MLEM against PyTomography's, under the same model
     python benchmarks/patient.py FOLDER halves OUTPUT   two runs on random halves of the counts; repeat it to resume
     python benchmarks/patient.py FOLDER lesions OUTPUT  a run with kidney outlines, and lesions added to the counts
+    python benchmarks/patient.py FOLDER spheres OUTPUT  the kidneys' spheres by MLEM, and with outlines or --plain
+    python benchmarks/patient.py FOLDER peaks           113 keV over 208 keV by MLEM, in both beds
+    python benchmarks/patient.py FOLDER cost            of transport, and of a gradient with tails, on one core
 
 FOLDER holds NM/ (unzipped) and CT/.
 """
@@ -10,19 +13,47 @@ FOLDER holds NM/ (unzipped) and CT/.
 from __future__ import annotations
 
 import argparse
+import cProfile
+import multiprocessing
+import pstats
+import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.stats
+import torch
+from common import peak_gigabytes, seconds
 from scipy import ndimage
 
-from sirf_hmc import DataSet, Image, Scan, Sphere, read_image, read_scan, reconstruct, region_mean, resume, sample
+from sirf_hmc import (
+    DataSet,
+    Image,
+    ImageGrid,
+    Scan,
+    SPECTProjector,
+    Sphere,
+    read_image,
+    read_scan,
+    reconstruct,
+    region_mean,
+    resume,
+    sample,
+)
+from sirf_hmc.analysis.fit import predictive_check
 from sirf_hmc.analysis.regions import as_mask, as_regions
-from sirf_hmc.io.preparation import prepared
+from sirf_hmc.io import attenuation_map, values_on
+from sirf_hmc.io.hounsfield import DENSITY
 from sirf_hmc.optimize.camera import head_sensitivities
+from sirf_hmc.optimize.survey import survey
+from sirf_hmc.physics.emissions import LINES, within
+from sirf_hmc.physics.photopeak import camera_of
 from sirf_hmc.simulation.scans import block_sums, fine_projection, finer
-from sirf_hmc.workflow.files import ModelFiles
+from sirf_hmc.workflow.beds import read_study
+from sirf_hmc.workflow.scatter import modelled
 
 KIDNEYS = {"left kidney": Sphere((86, 62, -153), 55), "right kidney": Sphere((-68, 57, -153), 55)}
 ITERATIONS, CUBE = 10, 16
@@ -38,20 +69,24 @@ LESIONS = {
 UPTAKE = 20.0
 
 
-def model(folder: Path) -> ModelFiles:
-    keywords = {"window": 2, "scatter": "tew", "mu": folder / "CT", "collimator": "ge-megp"}
-    return ModelFiles.of(folder / "NM/bed2_projections.dcm", keywords)
+def model(folder: Path, bed: int = 2, **options: Any) -> tuple[SPECTProjector, Scan]:
+    """The projector and the scan with its scatter, as `sample` makes them."""
+    keywords = {"window": 2, "mu": folder / "CT", "collimator": "ge-megp"} | options
+    study = modelled(read_study(folder / f"NM/bed{bed}_projections.dcm", keywords))
+    return study.factory()(), study.first.scan
 
 
-def mlem(files: ModelFiles) -> None:
-    import torch
+def mlem(folder: Path) -> None:
     from pytomography.algorithms import OSEM
     from pytomography.likelihoods import PoissonLogLikelihood
     from pytomography_model import system_matrix, to_object, to_projections
 
-    # PyTomography has no mask of bins here, so both are given every bin and every voxel.
-    scan = replace(files.read(), measured=None)
-    operator = files.factory(scan, files.mapped(scan))()
+    # PyTomography has no mask of bins here, so both are given every bin and every voxel, and a Gaussian PSF.
+    whole, scan = model(folder, scatter="tew")
+    operator, scan = (
+        SPECTProjector(read_scan(folder / "NM/bed2_projections.dcm", window=2), whole.mu, whole.psf),
+        replace(scan, measured=None),
+    )
     ours = reconstruct(operator, scan, iterations=ITERATIONS)
     likelihood = PoissonLogLikelihood(system_matrix(operator), to_projections(scan), to_projections(scan.background))
     start = to_object(np.full(ours.shape, ours.mean()))
@@ -63,19 +98,12 @@ def mlem(files: ModelFiles) -> None:
         print(f"voxels differ by {np.linalg.norm(a - b) / np.linalg.norm(b):.1%}")
 
 
-def split(files: ModelFiles, seed: int) -> list[Scan]:
-    """Every window is thinned, so that each half has a scatter estimate of its own."""
-    rng, peak = np.random.default_rng(seed), files.read()
-    raw = read_scan(files.scan, window=2, scatter="tew", scatter_smoothing=0).background
-    sides = [read_scan(files.scan, window=number).counts.astype(int) for number in (3, 4)]
-    weights = np.linalg.lstsq(np.stack(sides, axis=-1).reshape(-1, 2), raw.ravel(), rcond=None)[0]
-    whole = np.array([peak.counts.astype(int), *sides])
-    first = rng.binomial(whole, 0.5)
-    halves = [
-        replace(peak, counts=c[0].astype(float), background=np.tensordot(weights, c[1:], 1), notes=())
-        for c in (first, whole - first)
-    ]
-    return [prepared(half, bin_mask=peak.measured) for half in halves]
+def split(scan: Scan, seed: int) -> list[Scan]:
+    """Every window is thinned, so that each half has a pilot of its own."""
+    whole = np.array([scan.counts, *scan.others.values()]).astype(int)
+    first = np.random.default_rng(seed).binomial(whole, 0.5)
+    halves = (counts.astype(float) for counts in (first, whole - first))
+    return [replace(scan, counts=peak, others=dict(zip(scan.others, rest, strict=True))) for peak, *rest in halves]
 
 
 def cubes(mu: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -91,18 +119,19 @@ def cubes(mu: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
     return found
 
 
-def halves(files: ModelFiles, output: Path, seed: int, **settings: int) -> None:
-    scans = split(files, seed)
-    mu, runs = files.mapped(scans[0]), []
-    regions = KIDNEYS | cubes(mu.values, scans[0].measured.any(axis=(0, 2)))
-    for number, scan in enumerate(scans):
-        folder, operator = output / f"half-{seed}-{number}", files.factory(scan, mu)()
+def halves(source: Path, output: Path, seed: int, **settings: int) -> None:
+    whole, runs = read_scan(source / "NM/bed2_projections.dcm", window=2), []
+    keywords = {"mu": source / "CT", "collimator": "ge-megp"}
+    mu = attenuation_map(read_image(source / "CT"), whole.geometry.grid, whole.window.energy)
+    regions = KIDNEYS | cubes(mu.values, whole.measured.any(axis=(0, 2)))
+    for number, scan in enumerate(split(whole, seed)):
+        folder = output / f"half-{seed}-{number}"
         if (folder / "ensemble.h5").exists():
             runs.append(resume(folder, draws=settings.get("draws"), report=False))
         else:
             # An adaptive prior would differ between the halves.
             own = {"prior": "log-quadratic", "regions": regions, "seed": number, "output": folder, "report": False}
-            runs.append(sample(operator, scan, **own, **settings))
+            runs.append(sample(scan, **keywords, **own, **settings))
     scores = []
     for name in regions:
         a, b = (run.watched.get(name) or region_mean(run, name) for run in runs)
@@ -132,20 +161,22 @@ def kidney_outlines(folder: Path) -> dict[str, Image]:
     return outlines
 
 
-def lesions(files: ModelFiles, folder: Path, output: Path, seed: int, **settings: int) -> None:
+def lesions(folder: Path, output: Path, seed: int, **settings: int) -> None:
     """A lesion's truth is what was added, plus the little that MLEM finds there without it. It adds no scatter.
 
-    It is seen through the stated PSF, and by heads whose sensitivities are those that the real counts show.
+    It is seen through the stated response, and by heads whose sensitivities are those that the real counts show.
     """
-    scan = files.read()
-    operator = files.factory(scan, files.mapped(scan))()
+    operator, scan = model(folder)
     grid, native = finer(scan.geometry, 2).grid, reconstruct(operator, scan, iterations=30)
     balls = {name: as_mask(voxels, grid.shape) for name, voxels in as_regions(LESIONS, grid.shape, grid).items()}
     added = sum(balls.values()) * np.float32(UPTAKE / 8)
     mu = np.kron(operator.mu, np.ones((2, 2, 2), np.float32))
     heads = head_sensitivities(DataSet(operator, scan), operator(native).numpy(), forced=True)
     gains = np.array([1, *heads.ratios])
-    seen = fine_projection(added, mu, scan.geometry, operator.psf, 2) * (gains / gains.mean())[heads.heads, None, None]
+    seen = (
+        fine_projection(added, mu, scan.geometry, operator.response, 2)
+        * (gains / gains.mean())[heads.heads, None, None]
+    )
     extra = np.random.default_rng(seed).poisson(seen)
     print(f"The second head's sensitivity is {gains[1]:.3f} times the first's.")
     *drawn, bare = LESIONS
@@ -165,21 +196,83 @@ def lesions(files: ModelFiles, folder: Path, output: Path, seed: int, **settings
         print(f"{name}: {found}; true {true:.3f} ({own:.3f} added), z {(found.mean - true) / found.sd:+.1f}")
 
 
+def sphere_means(image: np.ndarray, grid: ImageGrid) -> np.ndarray:
+    return np.array([image.flat[voxels].mean() for voxels in as_regions(KIDNEYS, grid.shape, grid).values()])
+
+
+def spheres(folder: Path, output: Path, plain: bool, **settings: int) -> None:
+    outlines = None if plain else {f"{name} outline": one for name, one in kidney_outlines(folder).items()}
+    keywords = {"window": 2, "mu": folder / "CT", "collimator": "ge-megp", "regions": KIDNEYS, "outlines": outlines}
+    run = sample(folder / "NM/bed2_projections.dcm", **keywords, output=output, **settings)
+    (data,), (record,) = run.data_sets.values(), run.header["data_sets"]
+    image = reconstruct(data.operator, data.counts, iterations=60, background=data.background, bin_mask=data.measured)
+    print(run.verdict, *(f"{fit['limits']} keV: χ² {fit['chi_square']:.3f}" for fit in record["windows"]), sep="\n")
+    print("The views' totals, in sds of their noise:", np.sqrt(np.mean(predictive_check(run).by_view() ** 2)))
+    for name, mean in zip(KIDNEYS, sphere_means(image, run.grid), strict=True):
+        print(f"{name}: {region_mean(run, name)}; 60 iterations of MLEM give {mean:.4g}")
+
+
+def peaks(folder: Path) -> None:
+    for bed in (1, 2):
+        amounts, expected = [], []
+        for window in (1, 2):
+            operator, scan = model(folder, bed, window=window)
+            image = reconstruct(operator, scan, iterations=60)
+            rows = np.flatnonzero(scan.measured.any(axis=(0, 2)))[5:-5]
+            amounts.append([image[rows].sum(), *(sphere_means(image, operator.grid) if bed == 2 else ())])
+            camera = camera_of(None, "ge-megp", scan.window.energy)
+            expected.append(camera.sensitivity(within(LINES["Lu-177"], scan.window), scan.window))
+        print(f"Bed {bed}, in all and around each kidney:", np.divide(*amounts).round(3), end="; ")
+        print(f"the model of the head expects {np.divide(*expected):.3f}")
+
+
+def _transport_cost(scan: Scan, mu: Image) -> tuple[float, float, float]:
+    torch.set_num_threads(1)
+    profile, start = cProfile.Profile(time.process_time), time.process_time()
+    profile.runcall(modelled, read_study(scan, {"mu": mu, "collimator": "ge-megp"}), 1)
+    timed = pstats.Stats(profile).stats
+    ours = (
+        times[3] for (file, _, name), times in timed.items() if "transport" in file and name in ("counts", "__init__")
+    )
+    return sum(ours), time.process_time() - start, peak_gigabytes()
+
+
+def cost(folder: Path) -> None:
+    torch.set_num_threads(1)
+    operator, scan = model(folder, scatter="tew")
+    support = survey(DataSet(operator, scan)).support
+    terms = [DataSet(one, scan).term(support, 1) for one in (SPECTProjector(scan, operator.mu, operator.psf), operator)]
+    x = torch.ones(int(support.sum()))
+    core, tails = np.median([[seconds(partial(term.gradient, x), 3) for term in terms] for _ in range(10)], axis=0)
+    print(
+        f"A gradient takes {1e3 * core:.0f} ms, and {1e3 * tails:.0f} ms with tails: {tails / core:.2f} times as long"
+    )
+    raw, ct = read_scan(folder / "NM/bed2_projections.dcm", window=2), read_image(folder / "CT")
+    grid = raw.geometry.grid.slices(-46, 220)
+    # A process of its own, with the CT already on a small grid, so that the peak of memory is the pilot's.
+    small = Image(values_on(replace(ct, data=np.maximum(ct.data, -1000) + 1000.0), grid), grid, DENSITY)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        found = pool.submit(_transport_cost, raw, small).result()
+    print("Transport takes {:.0f} core-seconds, and the whole pilot {:.0f}, in a process of {:.2f} GB".format(*found))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("check", choices=["mlem", "halves", "lesions"])
+    parser.add_argument("check", choices=["mlem", "halves", "lesions", "spheres", "peaks", "cost"])
     parser.add_argument("output", type=Path, nargs="?", default=Path("halves"))
     parser.add_argument("--seed", type=int, default=0, help="of the split, or of the added counts")
-    for name in ("chains", "draws"):
+    for name in ("chains", "draws", "workers"):
         parser.add_argument(f"--{name}", type=int)
+    parser.add_argument("--plain", action="store_true", help="with no outlines")
     args = parser.parse_args()
-    if args.check == "mlem":
-        mlem(model(args.folder))
-    elif args.check == "lesions":
-        lesions(model(args.folder), args.folder, args.output, args.seed, chains=args.chains, draws=args.draws)
+    settings = {"chains": args.chains, "draws": args.draws, "workers": args.workers}
+    if args.check == "spheres":
+        spheres(args.folder, args.output, args.plain, **settings)
+    elif args.check in ("lesions", "halves"):
+        (lesions if args.check == "lesions" else halves)(args.folder, args.output, args.seed, **settings)
     else:
-        halves(model(args.folder), args.output, args.seed, chains=args.chains, draws=args.draws)
+        {"mlem": mlem, "peaks": peaks, "cost": cost}[args.check](args.folder)
 
 
 if __name__ == "__main__":

@@ -31,8 +31,8 @@ print(*(path.name for beds in course.scans for path in beds))
 # come from `sirf-hmc sensitivity` on a scan of a known source.
 
 # %%
-model = {"window": [1, 2], "scatter": "tew", "mu": course.ct, "collimator": "ge-megp", "outlines": course.outlines}
-units = {"sensitivity": [9.0, 8.0], "sensitivity_error": 4, "mu_error": 2}
+model = {"window": [1, 2], "mu": course.ct, "collimator": "ge-megp", "outlines": course.outlines}
+units = {"sensitivity": [5.8, 5.5], "sensitivity_error": 4, "mu_error": 2}
 length = {"chains": 1, "warmup": 20, "draws": 30, "max_gradients": 24} if SMALL else {"chains": 2, "target_ess": 200}
 runs = [sample(beds, **model, **units, **length) for beds in course.scans]
 

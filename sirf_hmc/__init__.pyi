@@ -60,9 +60,11 @@ from .operators.sirf.spectub import spectub_operator as spectub_operator
 from .operators.spect.projector import SPECTProjector as SPECTProjector
 from .optimize.reconstruct import reconstruct as reconstruct
 from .optimize.survey import uniform_attenuation as uniform_attenuation
+from .physics.response import Response as Response
 from .reconstructors import HMCReconstructor as HMCReconstructor
 from .reconstructors import SGDReconstructor as SGDReconstructor
 from .reconstructors import TemperedHMCReconstructor as TemperedHMCReconstructor
+from .reconstructors.scatter import estimate_scatter as estimate_scatter
 from .report import write_report as write_report
 from .report.courses import write_integration as write_integration
 from .workflow.additions import add_regions as add_regions

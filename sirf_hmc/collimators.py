@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import xraylib
 
 from sirf_hmc.errors import InputError
 
@@ -12,25 +13,8 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 TYPICAL_INTRINSIC = 3.8  # mm FWHM of a 9.5 mm NaI crystal at 140 keV.
 PENETRATION_LIMIT = 0.05  # The usual design limit, for the shortest path through one septum.
 
-# NIST's mass attenuation coefficients of lead (keV, cm²/g), on both sides of the K edge.
-_LEAD_DENSITY = 11.35
-_LEAD = (
-    (20, 86.36),
-    (30, 30.32),
-    (40, 14.36),
-    (50, 8.041),
-    (60, 5.021),
-    (80, 2.419),
-    (88.0044, 1.910),
-    (88.0045, 7.683),
-    (100, 5.549),
-    (150, 2.014),
-    (200, 0.9985),
-    (300, 0.4031),
-    (400, 0.2323),
-    (500, 0.1614),
-    (600, 0.1248),
-)
+LEAD = 82
+ENERGIES = 20, 600  # keV; the range over which a collimator's holes shape its response
 
 
 class Collimator(NamedTuple):
@@ -122,7 +106,8 @@ def collimator_psf(
     """The PSF of a collimator given by its name or its size.
 
     Args:
-        collimator: A key of `COLLIMATORS` in any case, or the width and length of a hole in mm.
+        collimator: A key of `COLLIMATORS` in any case, or the width and length of a hole in mm, with or without the
+            thickness of a septum after them.
         energy: The photopeak's energy in keV, if it is known.
         intrinsic: The detector's own FWHM in mm. None means a typical NaI crystal's for a named
             collimator, and 0 otherwise.
@@ -144,10 +129,7 @@ def collimator_psf(
     if energy is not None and septum is not None:
         passing = math.exp(-_lead_mu(energy) * length * septum / (2 * hole + septum))
         if passing > PENETRATION_LIMIT:
-            parts.append(
-                f"the septa are too thin for this energy: up to {passing:.0%} of photons pass through one, "
-                "and a Gaussian PSF leaves out the tails that they make"
-            )
+            parts.append(f"the septa are too thin for this energy: up to {passing:.0%} of photons pass through one")
     return psf_from_collimator(hole, length, intrinsic or 0.0, energy), "; ".join(parts)
 
 
@@ -160,10 +142,21 @@ def _dimensions(collimator: str | Sequence[float]) -> tuple[float, float, float 
             raise InputError(f"collimator= must be a hole's width and length in mm, or one of {names}")
         return known.hole, known.length, known.septum
     try:
-        hole, length = map(float, collimator)
+        hole, length, *septum = map(float, collimator)
+        (thickness,) = septum if septum else (None,)
     except (TypeError, ValueError):
-        raise InputError("collimator= must be a name, or two numbers: a hole's width and length in mm") from None
-    return hole, length, None
+        raise InputError(
+            "collimator= must be a name, or two numbers: a hole's width and length in mm; a third is the septum"
+        ) from None
+    if thickness is not None and not 0.01 <= thickness <= 20:
+        raise InputError(f"a collimator's septa must be 0.01 to 20 mm thick, not {thickness:g}")
+    return hole, length, thickness
+
+
+def with_septa(collimator: str | Sequence[float]) -> Collimator | None:
+    """None if the septa's thickness is not known."""
+    hole, length, septum = _dimensions(collimator)
+    return None if septum is None else Collimator(hole, septum, length)
 
 
 def _effective_length(length: float, energy: float | None) -> float:
@@ -177,9 +170,9 @@ def _effective_length(length: float, energy: float | None) -> float:
 
 def _lead_mu(energy: float) -> float:
     """The linear attenuation coefficient of lead, in 1/mm."""
-    if not _LEAD[0][0] <= energy <= _LEAD[-1][0]:
-        raise InputError(f"septal penetration needs energy= from {_LEAD[0][0]} to {_LEAD[-1][0]} keV, not {energy:g}")
-    return math.exp(np.interp(math.log(energy), *np.log(_LEAD).T)) * _LEAD_DENSITY / 10
+    if not ENERGIES[0] <= energy <= ENERGIES[1]:
+        raise InputError(f"septal penetration needs energy= from {ENERGIES[0]} to {ENERGIES[1]} keV, not {energy:g}")
+    return xraylib.CS_Total(LEAD, float(energy)) * xraylib.ElementDensity(LEAD) / 10
 
 
 def checked_psf(psf: Sequence[float]) -> tuple[float, float]:

@@ -21,6 +21,7 @@ LADDER = "tuned"
 LADDER_RATIO = 1.25
 ENGINES = ("auto", "builtin", "sirf")
 ENGINE = "builtin"
+SCATTERS = ("auto", "model", "tew", "dew", "none")
 LEVEL = 0.95
 REPEATS = 100
 PHANTOM_VOXEL_SIZE = 8.0

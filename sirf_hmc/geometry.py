@@ -8,7 +8,7 @@ are DICOM's (left, posterior, superior), in mm.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -291,6 +291,7 @@ class Exam:
         injected: In MBq, at the injection.
         weight: The patient's, in kg.
         decay_corrected: Whether the counts already are.
+        scatter_corrected: The same.
     """
 
     durations: tuple[float, ...] = ()
@@ -303,6 +304,7 @@ class Exam:
     injected: float | None = None
     weight: float | None = field(default=None, repr=False)
     decay_corrected: bool = False
+    scatter_corrected: bool = False
 
 
 class ScatterError(NamedTuple):
@@ -317,6 +319,28 @@ class ScatterError(NamedTuple):
     shape: float
 
 
+class WindowFit(NamedTuple):
+    """How transport explains an energy window other than the photopeak.
+
+    Attributes:
+        limits: In keV.
+        counts: In its measured bins.
+        predicted: What transport expects there, before any fit.
+        body_factor: The fitted factor on the scatter in the body.
+        chi_square: Pearson's, for each bin, after the fit.
+        profile: Its counts across the detector, summed over views and rows.
+        fitted_profile: The same, as fitted.
+    """
+
+    limits: list[float]
+    counts: float
+    predicted: float
+    body_factor: float
+    chi_square: float
+    profile: list[float]
+    fitted_profile: list[float]
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
     """Counts with their geometry. `background` holds expected counts, such as a scatter estimate.
@@ -324,6 +348,8 @@ class Scan:
     `measured` is false in bins that hold no measurement, such as padding; None says that all do.
     `heads` gives the detector head of each view, from 0; it is empty if that is not known.
     `scatter_error` says how wrong the background may be, if it is an estimate of ours.
+    `others` holds the counts of the file's other energy windows, by number, and `window_fits` how transport fits them.
+    `notes` say how it was read, and `cautions` what may bias the answer.
     """
 
     counts: Array
@@ -337,6 +363,9 @@ class Scan:
     heads: tuple[int, ...] = ()
     exam: Exam = Exam()
     scatter_error: ScatterError | None = None
+    others: Mapping[int, Array] = field(default_factory=dict)
+    window_fits: tuple[WindowFit, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.counts.shape != self.geometry.shape:
@@ -350,6 +379,11 @@ class Scan:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.counts, dtype) if copy else np.asarray(self.counts, dtype)
 
+    @property
+    def live(self) -> Array:
+        """`measured`, as an array even if all bins are."""
+        return np.broadcast_to(True if self.measured is None else self.measured, self.counts.shape)
+
     def cropped(self, first: int, stop: int) -> Scan:
         """Keep rows `first` to `stop - 1`, in their place in the patient."""
         old = self.geometry
@@ -357,10 +391,9 @@ class Scan:
             raise InputError(f"rows=({first}, {stop}) is not within the scan's rows, 0 to {old.rows}")
         background = None if self.background is None else self.background[:, first:stop]
         measured = None if self.measured is None else self.measured[:, first:stop]
-        geometry = old.cropped(first, stop)
-        return replace(
-            self, counts=self.counts[:, first:stop], background=background, measured=measured, geometry=geometry
-        )
+        geometry, others = old.cropped(first, stop), {n: counts[:, first:stop] for n, counts in self.others.items()}
+        counts = self.counts[:, first:stop]
+        return replace(self, counts=counts, background=background, measured=measured, geometry=geometry, others=others)
 
     def binned(self, factor: int) -> Scan:
         """Sum `factor` x `factor` pixels. Sums of Poisson counts stay Poisson."""
@@ -380,4 +413,5 @@ class Scan:
 
         background = None if self.background is None else summed(self.background)
         measured = None if self.measured is None else summed(self.measured) == factor**2
-        return replace(self, counts=summed(self.counts), background=background, measured=measured, geometry=new)
+        counts, others = summed(self.counts), {number: summed(counts) for number, counts in self.others.items()}
+        return replace(self, counts=counts, background=background, measured=measured, geometry=new, others=others)

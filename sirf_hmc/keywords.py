@@ -25,7 +25,11 @@ class DaskClient(Protocol):
 
 
 class ReadingOptions(TypedDict, total=False):
-    """How a scan's file is read. `read_scan` explains each. Several windows are photopeaks of one posterior."""
+    """How a scan's file is read. `read_scan` explains each. Several windows are photopeaks of one posterior.
+
+    Here `scatter` may also be "model", for transport, or "auto", the default: transport where there is a map and the
+    nuclide is known, or else the side windows.
+    """
 
     window: int | Sequence[int] | None
     scatter: str | None
@@ -49,10 +53,13 @@ class ModelOptions(ReadingOptions, total=False):
         mu: Attenuation in 1/cm: a map or a CT, as a file or an `Image`; an array; or one value inside the body.
         mu_scale: The factor that takes a scaled map to 1/cm.
         energy: The photons' energy in keV; by default the middle of the window.
-        psf: (σ₀ in mm, slope).
+        psf: (σ₀ in mm, slope), of an ideal camera.
         psf_fwhm: (distance, FWHM, another distance, its FWHM), in mm.
-        collimator: A name such as "ge-megp", or (hole diameter, hole length) in mm.
+        collimator: A name such as "ge-megp", or (hole diameter, hole length, septum) in mm. It brings the whole
+            camera's response. Without the septum it gives only the PSF.
         intrinsic: The detector's FWHM in mm, with `collimator`.
+        crystal: The NaI's thickness in mm; by default 9.5.
+        energy_resolution: The FWHM at 140 keV, in percent; by default 9.5.
         engine: "builtin", which "auto" also means here; or "sirf" for SPECTUB.
         keep_patient: Copy a DICOM scan's patient to DICOM output.
     """
@@ -66,6 +73,8 @@ class ModelOptions(ReadingOptions, total=False):
     psf_fwhm: Sequence[Numbers] | None
     collimator: str | Sequence[float] | None
     intrinsic: float | None
+    crystal: float | None
+    energy_resolution: float | None
     engine: str | None
     keep_patient: bool | None
 
@@ -79,7 +88,7 @@ class ActivityOptions(TypedDict, total=False):
         sensitivity_error: Its sd, in percent.
         mu_error: The sd of the attenuation map's scale, in percent.
         frame_duration: The seconds that a view lasted: one value, or one for each bed.
-        nuclide: Such as "Lu-177"; or "none", to leave decay out.
+        nuclide: Such as "Lu-177", for decay and for transport; or "none", to leave decay out.
         bed_starts: When each bed began, in seconds.
         hours_after_injection: At the start of the scan.
         injected: In MBq, at the injection.

@@ -47,7 +47,7 @@ NAMES = {
     "sampling.chain": {"sampling.chain": "Recipe:Dynamics", "sampling.checkpoint": "from_arrays to_arrays"},
     "workflow.files": {"workflow.provenance": "digest"},
     "workflow.stretches": {"workflow.stretches": "Block:Stretch"},
-    "io.attenuation": {"io.hounsfield": "BONE CT_ENERGY ENERGIES WATER"},
+    "io.attenuation": {"io.hounsfield": "CT_ENERGY"},
     "geometry": {"collimators": "FWHM_PER_SIGMA checked_psf psf_from_collimator psf_from_fwhm"},
     "operators.spect": {"operators.spect.projector": "SPECTProjector"},
     "operators.sirf": {"operators.sirf.operator": "ADJOINT_LIMIT REPEAT_LIMIT SIRFOperator check_operator"},

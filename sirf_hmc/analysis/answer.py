@@ -23,7 +23,7 @@ CONDITIONAL = (
 
 def conditions(ensemble: Ensemble) -> str:
     """What the figures stand for, and what their intervals leave out."""
-    if not (ensemble.header["layers"] or ensemble.header["activity"]):
+    if not (ensemble.header["layers"] or ensemble.header["activity"] or ensemble.header["scatter_errors"]):
         return CONDITIONAL
     when = ensemble.reference_time and f"Activities are those at {ensemble.reference_time}. "
     return f"{when}Intervals are conditional on the forward model and the prior. {left_out(ensemble)}"

@@ -13,7 +13,7 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.model.effects import Resolution, ScatterScale
 from sirf_hmc.model.layered import AXES, SHIFT
 
-NEVER = "motion, dead time, septal penetration, and the shapes of the PSF, the scatter and the attenuation map"
+NEVER = "motion, dead time, and errors in the shapes of the camera's response and of the attenuation map"
 OMITTED = {
     "resolution": "the PSF's width",
     "scatter": "the amount of scatter",

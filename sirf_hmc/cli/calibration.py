@@ -22,7 +22,11 @@ FRESH: options.Options = {
     "wrong_shift": {"type": options.number, "metavar": "MM", "help": "move the outlines by up to this"},
     "wrong_size": {"type": options.number, "metavar": "MM", "help": "grow or shrink each outline by this"},
     "wrong_psf": {"type": options.number, "metavar": "FRACTION", "help": "misstate the PSF's width by this"},
-    "wrong_scatter": {"type": options.number, "metavar": "FRACTION", "help": "let the windows misread by this"},
+    "wrong_scatter": {
+        "type": options.number,
+        "metavar": "FRACTION",
+        "help": "give the scans this much more or less scatter",
+    },
     "plain_regions": {"action": "store_true", "default": None, "help": "give the structures as regions, not outlines"},
 }
 

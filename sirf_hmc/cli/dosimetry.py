@@ -14,7 +14,6 @@ SOURCE: Options = {
     "activity": {"type": number, "required": True, "metavar": "MBQ", "help": "as it was assayed"},
     "activity_error": {"type": number, "required": True, "metavar": "PERCENT", "help": "its sd"},
     "hours_after_assay": {"type": number, "metavar": "HOURS", "help": "when the scan began (default 0)"},
-    "nuclide": options.ACTIVITY["nuclide"],
     "frame_duration": {"type": number, "metavar": "SECONDS", "help": "replaces the file's"},
 }
 KINETICS: Options = {
@@ -71,10 +70,10 @@ def _integrate(args: argparse.Namespace) -> None:
 
 
 def _simulate(args: argparse.Namespace) -> None:
-    from sirf_hmc.simulation.therapy import PEAKS, write_course
+    from sirf_hmc.simulation.therapy import SENSITIVITIES, write_course
 
     course = write_course(args.folder)
     print("Wrote", *(path.name for beds in course.scans for path in beds), course.ct.name, course.outlines.name)
-    print("Sensitivities of windows 1 and 2:", *(f"{peak.sensitivity:g}" for peak in PEAKS), "cps/MBq")
+    print("Sensitivities of windows 1 and 2:", *(f"{one:g}" for one in SENSITIVITIES), "cps/MBq")
     for name, totals in course.totals.items():
         print(f"True {name}:", ", ".join(f"{mbq:.2f}" for mbq in totals), f"MBq; {course.integrals[name]:.0f} MBq h")

@@ -18,7 +18,8 @@ def add_parsers(commands: Any) -> None:
     parser.add_argument("file")
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--sinogram", "--plot", metavar="PNG", help="draw a projection, a sinogram and a linogram")
-    add_group(parser, "reading a scan", SCAN)
+    by_windows = {"scatter": {"choices": ["tew", "dew", "none"], "help": "an estimate from the side windows"}}
+    add_group(parser, "reading a scan", SCAN | by_windows)
     parser.set_defaults(run=_info)
 
     parser = commands.add_parser("project", help="the expected counts of an image")
@@ -73,22 +74,20 @@ def _info(args: argparse.Namespace) -> None:
 
 def _project(args: argparse.Namespace) -> None:
     from sirf_hmc.io import check_writable, write_scan
+    from sirf_hmc.workflow.projection import projected
 
     check_writable(args.output, kind="scan", overwrite=args.overwrite)
-    write_scan(args.output, model_files(args, args.like).project(args.image), overwrite=args.overwrite)
+    write_scan(args.output, projected(model_files(args, args.like), args.image), overwrite=args.overwrite)
 
 
 def _reconstruct(args: argparse.Namespace) -> None:
     from sirf_hmc.io import check_writable, input_files, write_image
+    from sirf_hmc.workflow.scatter import reconstructed
 
     check_writable(args.output, kind="image", overwrite=args.overwrite)
-    model = model_files(args, scan_files(args.scan))
-    scan = model.read()
     options = {name: vars(args)[name] for name in ("method", "iterations", "likelihood", "epsilon", "support")}
-    image, patient = (
-        model.reconstruct(scan, **options),
-        input_files(args.scan[0], "scan")[0] if args.keep_patient else None,
-    )
+    scan, image = reconstructed(model_files(args, scan_files(args.scan)), **options)
+    patient = input_files(args.scan[0], "scan")[0] if args.keep_patient else None
     write_image(
         args.output,
         image,

@@ -44,11 +44,14 @@ class Gathered(argparse.Action):
 
 SCAN: Options = {
     "window": {"type": int, "metavar": "N", "help": "energy window, from 1 (default: the photopeak)"},
-    "scatter": {"choices": ["dew", "tew"], "help": "dual- or triple-window scatter estimate, as a background"},
+    "scatter": {
+        "choices": defaults.SCATTERS,
+        "help": "model is by transport; auto (default) is that if it can be, else from the side windows",
+    },
     "scatter_smoothing": {
         "type": number,
         "metavar": "MM",
-        "help": "its sigma (default: to suit its counts); 0 is none",
+        "help": "the side windows' sigma (default: to suit its counts); 0 is none",
     },
     "gates": {"choices": ["sum"], "help": "add up the gates of a gated study"},
     "bin_mask": {"metavar": "FILE|none", "help": "0 in bins to leave out; none keeps even those that look dead"},
@@ -80,13 +83,16 @@ MODEL: Options = {
     "mu_scale": {"type": number, "metavar": "FACTOR", "help": "takes a scaled map's values to 1/cm"},
     **TRUST,
     "energy": {"type": number, "metavar": "KEV", "help": "for a CT and a collimator (default: the window's)"},
-    "psf": {"type": number, "nargs": 2, "metavar": ("SIGMA0", "SLOPE"), "help": "sigma in mm at distance d"},
+    "psf": {"type": number, "nargs": 2, "metavar": ("SIGMA0", "SLOPE"), "help": "an ideal camera's sigma, in mm"},
     "psf_fwhm": {"type": number, "nargs": 4, "metavar": ("D1", "FWHM1", "D2", "FWHM2"), "help": "in mm"},
     "collimator": {
-        "metavar": "NAME|HOLE LENGTH",
-        "help": f"a hole's size in mm, or one of {', '.join(COLLIMATORS)}",
+        "metavar": "NAME|HOLE LENGTH [SEPTUM]",
+        "help": f"its sizes in mm, or one of {', '.join(COLLIMATORS)}",
     },
     "intrinsic": {"type": number, "metavar": "FWHM", "help": "detector resolution, with --collimator"},
+    "crystal": {"type": number, "metavar": "MM", "help": "the NaI's thickness (default 9.5)"},
+    "energy_resolution": {"type": number, "metavar": "PERCENT", "help": "the FWHM at 140 keV (default 9.5)"},
+    "nuclide": {"metavar": "NAME|none", "help": "such as Lu-177, if the file names none; none leaves decay out"},
     "background": {"metavar": "FILE", "help": "expected scatter or other counts, added to the model"},
     "engine": {"choices": ["auto", "builtin", "sirf"], "help": "sirf uses SPECTUB; for a scan, auto is builtin"},
 }
@@ -95,7 +101,6 @@ ACTIVITY: Options = {
     "sensitivity_error": {"type": number, "metavar": "PERCENT", "help": "its sd"},
     "mu_error": {"type": number, "metavar": "PERCENT", "help": "the sd of the attenuation map's scale"},
     "frame_duration": {"type": number, "nargs": "+", "metavar": "SECONDS", "help": "one value, or one for each bed"},
-    "nuclide": {"metavar": "NAME|none", "help": "such as Lu-177, for decay"},
     "bed_starts": {"type": number, "nargs": "+", "metavar": "SECONDS", "help": "when each bed began"},
     "hours_after_injection": {"type": number, "metavar": "HOURS", "help": "at the start of the scan"},
     "injected": {"type": number, "metavar": "MBQ", "help": "at the injection, for the percentage of it and SUV"},
@@ -201,11 +206,11 @@ def model_keywords(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def with_collimator_joined(words: Sequence[str]) -> list[str]:
-    """argparse has no option of one word or two that leaves a file's name after it alone."""
+    """argparse has no option of one to three words that leaves a file's name after it alone."""
     joined: list[str] = []
     for word in words:
         is_option = len(joined) > 1 and len(joined[-2]) > 3 and "--collimator".startswith(joined[-2])
-        if is_option and all(isinstance(number_or_text(text), float) for text in (joined[-1], word)):
+        if is_option and all(isinstance(number_or_text(text), float) for text in (*joined[-1].split(), word)):
             joined[-1] += f" {word}"
         else:
             joined.append(word)

@@ -70,12 +70,14 @@ class Doubts:
     @cached_property
     def _factors(self) -> Array:
         """(chain, draw, factor), in units of the stored responses."""
-        # Where the counts rescale what was stated, either may be right: the interval reaches both.
-        factors = [
-            np.hypot(1, np.log(self._run.parameters[name][..., n]) / 2 / sd) * self._shape_error(name, n)
-            for name, sds in self._spreads.items()
-            for n, sd in enumerate(sds)
-        ]
+        factors = []
+        for name, sds in self._spreads.items():
+            # Where the counts rescale what was stated, either may be right. The skin's edge and the image's prior each
+            # pull on the PSF's width by a tenth, so the two widths get equal weight.
+            between = self._layers and self._layers["between_widths"] and _kind(name) == "resolution"
+            for n, sd in enumerate(sds):
+                half = np.log(self._run.parameters[name][..., n]) / 2 / sd
+                factors.append(np.hypot(1, half) * self._shape_error(name, n) - (half.mean() if between else 0))
         return np.stack(factors + [self._normal("smoothness")] * ("smoothness" in self._kinds), axis=2)
 
     def _shape_error(self, block: str, number: int) -> Array:

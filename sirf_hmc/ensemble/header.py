@@ -11,6 +11,18 @@ from sirf_hmc.operators.storage import OBJECTIVE
 FORMAT_VERSION = 3
 
 
+class WindowRecord(TypedDict):
+    """The fields of `WindowFit`."""
+
+    limits: list[float]
+    counts: float
+    predicted: float
+    body_factor: float
+    chi_square: float
+    profile: list[float]
+    fitted_profile: list[float]
+
+
 class DataSetRecord(TypedDict):
     name: str  # empty for a lone one
     operator: dict[str, Any]  # as `store_operator` gives it
@@ -18,6 +30,7 @@ class DataSetRecord(TypedDict):
     likelihood: str
     epsilon: float  # counts
     has_precision: bool
+    windows: list[WindowRecord]
 
 
 class BlockRecord(TypedDict):
@@ -51,6 +64,7 @@ class LayersRecord(TypedDict):
     doubts: list[list[float]] | None  # for each outline, `Unsettled.by_size`
     spreads: dict[str, Any]  # `Unsettled.spreads`
     smoothness_doubt: bool  # whether the stored doubts end with one for the prior's strength
+    between_widths: bool  # whether rows are centred halfway between the stated PSF and the sampled one
     profile_doubts: list[float]  # `Unsettled.by_profile`, or empty
     reach: float  # mm
     starts: dict[str, Any]  # of each block
@@ -98,11 +112,11 @@ def parsed(text: bytes, format_version: int) -> Header:
     try:
         values = json.loads(text)
         values = _from_version_1(values) if format_version == 1 else values
-        values = values | {"scatter_errors": 0} if format_version < 3 else values
+        values = _from_version_2(values) if format_version < 3 else values
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError("its header cannot be read") from None
     if isinstance(values, dict) and isinstance(values.get("layers"), dict):
-        values["layers"] = {"smoothness_doubt": False, "profile_doubts": []} | values["layers"]
+        values["layers"] = {"smoothness_doubt": False, "profile_doubts": [], "between_widths": False} | values["layers"]
     for name, kind in get_type_hints(Header).items():
         if not isinstance(values, dict) or name not in values or not _is(values[name], kind):
             raise InputError(f"its header has no valid {name}")
@@ -124,6 +138,10 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         "quantities": [],
         "reading": [],
     }
+
+
+def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
+    return old | {"scatter_errors": 0, "data_sets": [record | {"windows": []} for record in old["data_sets"]]}
 
 
 def _is(value: object, kind: Any) -> bool:

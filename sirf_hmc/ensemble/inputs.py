@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import cast
 
-from sirf_hmc.ensemble.header import DataSetRecord
+from sirf_hmc.ensemble.header import DataSetRecord, WindowRecord
 from sirf_hmc.ensemble.soundness import group_of
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError
@@ -28,6 +29,7 @@ def stored_data_sets(data_sets: Mapping[str, DataSet]) -> tuple[list[DataSetReco
                 likelihood=data.likelihood,
                 epsilon=float(data.epsilon),
                 has_precision=data.precision is not None,
+                windows=[cast(WindowRecord, fit._asdict()) for fit in data.window_fits],
             )
         )
         own = {"counts": data.counts, "background": data.background, "weights": data.own_weights}

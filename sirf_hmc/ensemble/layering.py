@@ -43,6 +43,7 @@ def stored_layers(fit: OutlineFit) -> tuple[LayersRecord, dict[str, Array]]:
         doubts=None if prior.doubts is None else prior.doubts.by_size.tolist(),
         spreads={name: sds.tolist() for name, sds in prior.doubts.spreads.items()} if prior.doubts else {},
         smoothness_doubt=prior.doubts is not None and prior.doubts.by_smoothness is not None,
+        between_widths=True,
         profile_doubts=[]
         if prior.doubts is None or prior.doubts.by_profile is None
         else prior.doubts.by_profile.tolist(),

@@ -1,6 +1,7 @@
 """What every scan format states, and how that and the user's overrides become a `Scan`."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from sirf_hmc.geometry import (
     vector,
 )
 from sirf_hmc.io.limits import check_size
-from sirf_hmc.io.windows import ERRORS, choose_window, scatter_weights
+from sirf_hmc.io.windows import choose_window, with_window_scatter
 
 Numbers = float | Sequence[float]
 SAME_ANGLE = 0.05  # degrees
@@ -140,20 +141,19 @@ def assemble(acquisition: Acquisition, options: ScanOptions) -> Scan:
     for sweep in sweeps:
         if sweep.indices.size < (sweep.planned or 0):
             notes.append(f"head {sweep.head + 1} has {sweep.indices.size} of the rotation's {sweep.planned} views")
-    background = None
-    if options.scatter is not None:
-        weights = scatter_weights(windows, peak, options.scatter)
-        background = np.sum([w * _side_counts(acquisition, side, geometry, options) for side, w in weights.items()], 0)
-        terms = " + ".join(f"{weight:.4g} x window {side}" for side, weight in weights.items())
-        notes.append(f"the {options.scatter.upper()} scatter estimate, {terms}, is modelled as background")
+    others = {}
+    for window in (window for window in windows if window != peak and window.energy):
+        with suppress(InputError):  # A window that is needed and lacking is refused where it is needed.
+            others[window.number] = _side_counts(acquisition, window, geometry, options)
     counts = acquisition.counts(peak.number)
     heads = np.repeat([sweep.head for sweep in sweeps], [sweep.indices.size for sweep in sweeps])
     numbered = tuple(np.unique(heads, return_inverse=True)[1].tolist())
     durations = tuple(sweep.duration or 0.0 for sweep in sweeps for _ in sweep.indices)
     turns = tuple(sweep.earlier + index for sweep in sweeps for index in sweep.indices.tolist())
     exam = replace(acquisition.exam, durations=durations * all(durations), turns=turns)
-    scan = Scan(counts, geometry, background, peak, windows, tuple(notes), acquisition.reference, None, numbered, exam)
-    return replace(scan, scatter_error=ERRORS.get(options.scatter or ""))
+    scan = Scan(counts, geometry, None, peak, windows, tuple(notes), acquisition.reference, None, numbered, exam)
+    scan = replace(scan, others=others)
+    return scan if options.scatter in (None, "none") else with_window_scatter(scan, options.scatter)
 
 
 def matching_views(found: Sequence[float], wanted: Sequence[float]) -> list[int]:
@@ -172,7 +172,7 @@ def _side_counts(acquisition: Acquisition, side: EnergyWindow, peak: ScanGeometr
     angles = _geometry(acquisition, side.number, options).angles
     order = matching_views(angles, peak.angles)
     if not len(order) == len(angles) == len(peak.angles):
-        raise InputError("scatter= needs the scatter windows to have the same views as the photopeak")
+        raise InputError(f"window {side} has other views than the photopeak")
     return acquisition.counts(side.number)[order]
 
 

@@ -16,6 +16,7 @@ from sirf_hmc.io.resample import mask_on, uncovered_slices, values_on
 # Soft tissue in 1/cm. The range holds half of water at 511 keV, but not water in 1/mm at any SPECT energy.
 TISSUE_RANGE = (0.035, 1.0)
 AIR = 0.005
+TRUNCATED = "tissue outside it is taken as air, so activity in those slices reads low"
 _BODY_UNITS = -400  # HU; above lung and foam, below fat.
 _BODY_MU = 0.06  # 1/cm; the same, from 50 to 600 keV.
 
@@ -34,6 +35,11 @@ class AttenuationMap(NamedTuple):
     field: Array
     notes: tuple[str, ...]
     cautions: tuple[str, ...]
+
+    @property
+    def truncated(self) -> bool:
+        """Whether the body leaves its field."""
+        return any(TRUNCATED in caution for caution in self.cautions)
 
 
 def attenuation_map(
@@ -70,7 +76,7 @@ def attenuation_map(
     if cut := cut_slices(tissue, field, grid, -np.inf if is_ct else 0.75):
         cautions.append(
             f"the body leaves the {'CT' if is_ct else 'attenuation map'}'s field of view in {cut} of the scan's "
-            f"{grid.shape[0]} slices; tissue outside it is taken as air, so activity in those slices reads low"
+            f"{grid.shape[0]} slices; {TRUNCATED}"
         )
     return AttenuationMap(values, mask_on(Image(field, image.grid), grid), (*image.notes, *notes), tuple(cautions))
 

@@ -6,12 +6,10 @@ import numpy as np
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, Image
+from sirf_hmc.physics.materials import BONE, WATER, Material, attenuation
 
-# NIST's mass attenuation coefficients (cm²/g) times density, at these energies in keV.
-ENERGIES = (50, 60, 80, 100, 150, 200, 300, 400, 500, 600)
-WATER = np.array([0.2269, 0.2059, 0.1837, 0.1707, 0.1505, 0.1370, 0.1186, 0.1061, 0.09687, 0.08956])
-BONE = 1.92 * np.array([0.4242, 0.3148, 0.2229, 0.1855, 0.1480, 0.1309, 0.1113, 0.09908, 0.09022, 0.08332])
-CT_ENERGY = 70.0  # The effective energy of a beam of about 120 kVp.
+ENERGIES = 50, 600  # keV; the range over which a CT is converted
+CT_ENERGY = 69.0  # The effective energy of a beam of about 120 kVp.
 
 PADDING = -1200.0  # Noise does not take air this low, so lower values only fill the space outside the field.
 DENSITY = "g/dm3"  # The unit of a density map.
@@ -66,5 +64,6 @@ def _checked(energy: float | None, what: str) -> float:
     return energy
 
 
-def _at(table: Array, energy: float) -> float:
-    return float(np.exp(np.interp(np.log(energy), np.log(ENERGIES), np.log(table))))
+def _at(material: Material, energy: float) -> float:
+    """In 1/cm."""
+    return 10 * attenuation(material, energy)

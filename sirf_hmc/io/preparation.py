@@ -24,12 +24,15 @@ def prepared(scan: Scan, *, bin_mask: ArrayLike | None = None, scatter_smoothing
     Returns:
         The scan, with a note on each change.
     """
-    scan = _marked(scan, bin_mask)
+    return with_smooth_scatter(_marked(scan, bin_mask), scatter_smoothing)
+
+
+def with_smooth_scatter(scan: Scan, scatter_smoothing: float | None) -> Scan:
     if scatter_smoothing is not None:
         if not isinstance(scatter_smoothing, Real) or not 0 <= scatter_smoothing < math.inf:
             raise InputError(f"scatter_smoothing= must be a length in mm, 0 or more, not {scatter_smoothing!r}")
         if scan.background is None:
-            raise InputError("scatter_smoothing= goes with scatter=")
+            raise InputError("scatter_smoothing= goes with scatter='tew' or 'dew'")
     if scan.background is None or scatter_smoothing == 0:
         return scan
     used = scan.background if scan.measured is None else scan.background[scan.measured]

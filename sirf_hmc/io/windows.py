@@ -1,9 +1,13 @@
 """Energy windows: which is the photopeak, and the scatter estimate from its neighbours."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
 
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import EnergyWindow, ScatterError
+from sirf_hmc.geometry import EnergyWindow, Scan, ScatterError
 
 # Imaged gamma lines in keV. The lesser ones often fall in the scatter window of a higher line.
 MAIN_LINES = (72.0, 140.5, 159.0, 208.4, 245.4, 364.5, 511.0)
@@ -85,7 +89,7 @@ def scatter_weights(windows: Sequence[EnergyWindow], peak: EnergyWindow, method:
     Dual window: 0.5 · Cl · Wp / Wl. Triple window: (Cl / Wl + Cu / Wu) · Wp / 2.
     """
     if method not in ("dew", "tew"):
-        raise InputError(f"scatter= must be dew or tew, not {method!r}")
+        raise InputError(f"scatter= must be dew, tew or none when a scan is only read, not {method!r}")
     if peak.energy is None:
         raise InputError(f"scatter= needs the photopeak's limits as one range in keV, but it is window {peak}")
     peaks = photopeaks(windows)
@@ -100,6 +104,25 @@ def scatter_weights(windows: Sequence[EnergyWindow], peak: EnergyWindow, method:
         window = sides[min(near)[1]]
         weights[window] = (DEW_FACTOR if method == "dew" else 0.5) * peak.width / window.width
     return weights
+
+
+def with_window_scatter(scan: Scan, method: str) -> Scan:
+    """With the side windows' raw estimate as its background."""
+    weights = scatter_weights(scan.windows, scan.window, method)
+    if any(np.shape(scan.others.get(side.number, ())) != scan.counts.shape for side in weights):
+        raise InputError("scatter= needs the scatter windows to have the same views as the photopeak")
+    background = np.sum([weight * scan.others[side.number] for side, weight in weights.items()], axis=0)
+    terms = " + ".join(f"{weight:.4g} x window {side}" for side, weight in weights.items())
+    note = f"the {method.upper()} scatter estimate, {terms}, is modelled as background"
+    return replace(scan, background=background, notes=(*scan.notes, note), scatter_error=ERRORS[method])
+
+
+def best_window_scatter(scan: Scan) -> Scan | None:
+    """By three windows if it has them, or else by two; None if it has neither."""
+    for method in ("tew", "dew"):
+        with suppress(InputError):
+            return with_window_scatter(scan, method)
+    return None
 
 
 def _offset(window: EnergyWindow, lines: Sequence[float]) -> float:

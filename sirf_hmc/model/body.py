@@ -8,6 +8,7 @@ from scipy import ndimage, signal
 from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.io.attenuation import AttenuationMap, check_covers
 from sirf_hmc.model.support import body_outline, filled
+from sirf_hmc.physics.photopeak import soft_tissue
 
 TISSUE = 0.35  # of soft tissue's attenuation; lungs fall below it, and come back as holes
 FAT = 0.9  # of the same
@@ -22,9 +23,7 @@ _IN_PLANE = ndimage.generate_binary_structure(2, 1)[None]
 
 def mapped_body(mu: Array) -> Array:
     """Tissue with its lungs and gas, less what is as thin as a couch's shell."""
-    ordered = np.sort(mu[mu > 0])
-    tissue = ordered[np.searchsorted(np.cumsum(ordered, dtype=float), ordered.sum(dtype=float) / 2)]
-    dense = mu > TISSUE * tissue
+    dense = mu > TISSUE * soft_tissue(mu)
     thick = ndimage.binary_opening(dense, np.ones((1, 3, 3), bool))
     return filled(ndimage.binary_dilation(thick, _IN_PLANE) & dense if thick.any() else dense)
 

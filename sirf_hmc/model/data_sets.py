@@ -13,7 +13,7 @@ from torch import Tensor
 from sirf_hmc import defaults
 from sirf_hmc.arrays import Values, blocks_of, non_negative, sinogram_type, to_numpy
 from sirf_hmc.errors import InputError, shape_text
-from sirf_hmc.geometry import Array, DicomReference, ImageGrid, Scan, ScatterError
+from sirf_hmc.geometry import Array, DicomReference, ImageGrid, Scan, ScatterError, WindowFit
 from sirf_hmc.io.preparation import checked_mask
 from sirf_hmc.io.resample import check_frame
 from sirf_hmc.model.effects import Effect
@@ -122,14 +122,15 @@ class DataSet(Observations):
             self.notes += self.reading + attenuation.cautions
         self.heads: tuple[int, ...] = ()
         self.scatter_error: ScatterError | None = None
+        self.window_fits: tuple[WindowFit, ...] = ()
         shape = operator.data_shape
         kind = sinogram_type(shape)
         self.counts = non_negative(counts, shape, "the counts", kind)
         backgrounds, masks = [operator.background, background], [bin_mask]
         if isinstance(counts, Scan):
-            self.notes = counts.notes + self.notes
+            self.notes = counts.notes + counts.cautions + self.notes
             self.reading = counts.notes + self.reading
-            self.heads, self.scatter_error = counts.heads, counts.scatter_error
+            self.heads, self.scatter_error, self.window_fits = counts.heads, counts.scatter_error, counts.window_fits
             self.reference = counts.reference
             if attenuation is not None and not trust_frame:
                 check_frame(operator.frame, counts.reference.frame, "the attenuation map")

@@ -10,7 +10,7 @@ import numpy as np
 
 from sirf_hmc.analysis.regions import Labels, Margin
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array, ImageGrid
+from sirf_hmc.geometry import Array, ImageGrid, Scan
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.objective import ObjectiveSource, parts_of
 from sirf_hmc.model.priors import Prior
@@ -22,6 +22,7 @@ from sirf_hmc.operators.sirf.runtime import borrowed, stir
 from sirf_hmc.operators.sirf.spect import FastSPECTModel
 from sirf_hmc.operators.sirf.twin import Twin, twin_of
 from sirf_hmc.reconstructors.engine import TwinSource, is_the_objectives, twin_prior
+from sirf_hmc.reconstructors.scatter import scan_with_scatter
 
 HIDDEN = "the objective function hides its counts. Add recon.set_input(data) before set_up."
 
@@ -34,6 +35,7 @@ class Problem:
     prepared: ObjectiveSource | None = None  # as in SIRF, the objective is set up once and not for every run
     twin: Twin | None = None
     subsets: int | None = None  # for an objective function that has none of its own
+    piloted: tuple[FastSPECTModel, Scan] | None = None
 
     @property
     def revealed(self) -> bool:
@@ -50,10 +52,23 @@ class Problem:
             operator, counts = self.model.operator, self.model.views(self.data)
             extra: Array | float = 0.0 if background is None else self.model.views(background)
             mask = None if bin_mask is None else self.model.views(bin_mask)
+            if self.model.photopeak and background is None and not self.model.background.any():
+                return DataSet(operator, self._with_scatter(counts, mask), bin_mask=mask, **likelihood)
             return DataSet(operator, counts, self.model.background + extra, bin_mask=mask, **likelihood)
         return DataSet(
             SIRFOperator(self.model, image, self.data), self.data, background, bin_mask=bin_mask, **likelihood
         )
+
+    def _with_scatter(self, counts: Array, mask: Array | None) -> Scan:
+        """The pilot is run again only for other counts, another mask or another model."""
+        measured = np.ones(counts.shape, bool) if mask is None else mask != 0
+        model, scan = self.piloted or (None, None)
+        if model is not self.model or not (
+            scan and np.array_equal(scan.counts, counts) and (scan.live == measured).all()
+        ):
+            scan = scan_with_scatter(self.model, counts, measured)
+            self.piloted = self.model, scan
+        return scan
 
     def chosen(self, image: Any, engine: str, joint: bool, **options: Any) -> tuple[DataSet | ObjectiveSource, str]:
         """The source, and a line on its engine and why. `joint` says that a further prior has sampled parameters."""

@@ -79,6 +79,7 @@ def _page(ensemble: Ensemble, table: Table, trouble: str) -> bytes:
         "spread": lambda: _spread(table),
         "margins": lambda: _margins(ensemble, table),
         "fit": lambda: _fit(ensemble, display()),
+        "windows": lambda: {"section": sections.windows_section(ensemble.header["data_sets"])},
         "mixing": lambda: {"figure": svg(figures.convergence, ensemble, answers)},
     }
     made = {name: _attempt(part) for name, part in parts.items()}

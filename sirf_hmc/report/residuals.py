@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import matplotlib
 import numpy as np
@@ -13,6 +14,7 @@ from matplotlib.patches import Patch
 
 from sirf_hmc.analysis.fit import Predictive
 from sirf_hmc.analysis.quality import histograms
+from sirf_hmc.ensemble.header import WindowRecord
 from sirf_hmc.geometry import Array
 from sirf_hmc.report.panels import BLUE, GREY, draw_histograms, label, new_panels
 
@@ -60,6 +62,16 @@ def residuals(check: Predictive) -> Figure:
     if not live.all():
         key = Patch(color=LEFT_OUT, label=f"left out: {np.count_nonzero(~live)} of {live.size} bins, in every panel")
         figure.legend(handles=[key], loc="outside lower center", frameon=False)
+    return figure
+
+
+def window_profiles(windows: Sequence[WindowRecord]) -> Figure:
+    """Each other energy window's counts across the detector, with those that were fitted to it."""
+    figure, panels = new_panels(len(windows), "", 3)
+    for axes, window in zip(panels, windows, strict=True):
+        axes.plot(window["profile"], ".", color=BLUE, markersize=3)
+        axes.plot(window["fitted_profile"], color="black", linewidth=0.8)
+        label(axes, "{:g} to {:g} keV".format(*window["limits"]), "bin", "counts")
     return figure
 
 

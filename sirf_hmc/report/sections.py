@@ -9,10 +9,11 @@ import numpy as np
 from markupsafe import Markup
 
 from sirf_hmc.analysis.fit import FitStatement, Predictive
+from sirf_hmc.ensemble.header import DataSetRecord
 from sirf_hmc.ensemble.verdict import ESS, R_HAT, Verdict
 from sirf_hmc.report.inputs import Parameter
 from sirf_hmc.report.markup import macro, svg
-from sirf_hmc.report.residuals import residuals
+from sirf_hmc.report.residuals import residuals, window_profiles
 from sirf_hmc.report.text import rounded
 
 KEYWORD = re.compile(r" [a-z_]+=")
@@ -83,6 +84,16 @@ def parameters_section(parameters: Sequence[Parameter], flag: str = "") -> Marku
         for name, unit, mean, sd, low, high, ess, r_hat in parameters
     ]
     return macro("parameters", rows=rows, flag=flag)
+
+
+def windows_section(records: Sequence[DataSetRecord]) -> Markup:
+    """How transport explains each data set's other energy windows; nothing if none was fitted."""
+    sets = [
+        {"name": record["name"], "windows": record["windows"], "figure": svg(window_profiles, record["windows"])}
+        for record in records
+        if record["windows"]
+    ]
+    return macro("windows", sets=sets)
 
 
 def data_set_fits(checks: Mapping[str, Predictive], statements: Mapping[str, FitStatement]) -> Markup:

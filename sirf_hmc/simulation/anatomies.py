@@ -4,22 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from sirf_hmc.geometry import Array, Image, ImageGrid, Scan, ScanGeometry, Vector, vector
-from sirf_hmc.io.preparation import prepared
-from sirf_hmc.operators.spect.projector import SPECTProjector
+from sirf_hmc.geometry import Array, EnergyWindow, Image, ImageGrid, Scan, ScanGeometry, Vector, vector
+from sirf_hmc.io.hounsfield import DENSITY
+from sirf_hmc.physics.camera import Camera
+from sirf_hmc.simulation import photons
 from sirf_hmc.simulation.phantoms import LONG, MARGIN, Ellipsoid
-from sirf_hmc.simulation.scans import block_sums, fine_projection, finer
+from sirf_hmc.simulation.scans import block_sums, finer
 
 REFINE = 2
 MEGP_PSF = (1.9, 0.021)  # a medium-energy collimator at 208 keV
-WATER, BONE = 0.135, 0.19  # 1/cm at that energy
-SCATTER_SHARE, WINDOW_WEIGHT = 0.3, 2.0
-SCATTER_TAILS = {12.0: 0.3, 40.0: 0.7}  # each Gaussian's σ in mm, and its share
+BONE = 1.4  # its density over water's
 TEXTURE = (0.1, 0.3), (5.0, 12.0)  # the ranges of the log uptake's sd, and of its smoothing σ in mm
 # A centre and half-axes (z, y, x) in mm, and the range of its uptake over the background's.
 Part = tuple[Vector, Vector, tuple[float, float]]
@@ -37,7 +36,7 @@ class Body(NamedTuple):
         backgrounds: Plain regions in quiet tissue.
         ratios: Pairs of structures.
         psf: σ₀ in mm, and its slope.
-        mu: Of water and of bone, in 1/cm.
+        nuclide: Its first photopeak is scanned, with side windows.
     """
 
     structures: Mapping[str, Part]
@@ -48,7 +47,7 @@ class Body(NamedTuple):
     backgrounds: Mapping[str, Ellipsoid]
     ratios: tuple[tuple[str, str], ...]
     psf: tuple[float, float] = MEGP_PSF
-    mu: tuple[float, float] = WATER, BONE
+    nuclide: str = "Lu-177"
 
     def with_margin(self, lesion: str) -> str:
         """The name of its plain region."""
@@ -86,7 +85,7 @@ class ModelErrors(NamedTuple):
         shift: The most that an outline is moved, in mm. They share most of a shift of 0.5 to 1 times this.
         psf: The stated PSF is wider or narrower by this fraction.
         size: Each outline's surface lies this many mm outside or inside the true one.
-        scatter: The scatter windows read high or low by this fraction.
+        scatter: There is more or less scatter than physics gives, by this fraction, in every window.
     """
 
     shift: float = 0.0
@@ -122,15 +121,15 @@ class Patient(NamedTuple):
     """One simulated study.
 
     Attributes:
-        scan: Counts, with a scatter estimate from noisy windows.
-        operator: The model as it is stated, errors included.
+        scan: Counts, with those of its side windows.
+        model: The keywords of `sample` for its model as that is stated, errors included.
         outlines: A label image on the fine grid, as drawn. Its labels follow the body's structures.
         regions: Masks with no edge of their own: each lesion with a margin, and plain background.
         truths: The true concentration in each structure and each region.
     """
 
     scan: Scan
-    operator: SPECTProjector
+    model: dict[str, Any]
     outlines: Image
     regions: dict[str, Array]
     truths: dict[str, float]
@@ -156,7 +155,7 @@ def abdomen(
     lumps = {name: lump(centre, half_axes) for name, (centre, half_axes, _) in body.structures.items()}
     trunk = Ellipsoid((0, 0, 0), (LONG, rng.uniform(90, 98), rng.uniform(128, 138))).on(grid)
     labels, activity, uneven = _labelled(list(lumps.values()), grid) * trunk, trunk * texture(), texture()
-    every, mu = dict(lumps), (body.mu[0] * trunk).astype(np.float32)
+    every, density = dict(lumps), trunk.astype(np.float32)
     for name, (centre, half_axes, uptake) in body.unoutlined.items():
         every[name] = lump(centre, half_axes)
         activity[every[name].on(grid)] *= rng.uniform(*uptake)
@@ -166,9 +165,13 @@ def abdomen(
         if name in body.hollow:
             activity[masks[name] & lumps[name].on(grid, 0.5)] *= body.hollow[name]
         if name in body.bones:
-            mu[masks[name]] = body.mu[1]
-    primary = fine_projection(activity, mu, geometry, body.psf, REFINE)
-    gain = (1 - SCATTER_SHARE) * counts / primary.sum()
+            density[masks[name]] = BONE
+    limits, camera = photons.WINDOWS[body.nuclide][0], photons.as_built(Camera(body.psf))
+    made = photons.expected(
+        activity, density, geometry, REFINE, body.nuclide, limits, camera, counts, int(rng.integers(2**31))
+    )
+    expected = made.windows(1 + errors.scatter * rng.choice([-1, 1]))
+    gain = counts / expected[0].sum(dtype=float)
 
     lesions = {body.with_margin(name): every[name].shape for name in body.lesions}
     shapes = {name: Ellipsoid.ball(one.centre, max(one.half_axes) + MARGIN) for name, one in lesions.items()}
@@ -176,11 +179,13 @@ def abdomen(
     coarse = block_sums(activity, REFINE) * gain
     truths = {name: float(activity[mask].mean() * gain * REFINE**3) for name, mask in masks.items()}
     truths |= {name: float(coarse[mask].mean()) for name, mask in regions.items()}
-    scan = _scan(rng, primary * gain, geometry, 1 + errors.scatter * rng.choice([-1, 1]))
+    peak, *sides = rng.poisson(gain * expected).astype(np.float32)
+    windows = tuple(EnergyWindow(number, (one,)) for number, one in enumerate(limits, 1))
+    scan = Scan(peak, geometry, window=windows[0], windows=windows, others=dict(enumerate(sides, 2)))
     psf = np.multiply(body.psf, 1 + errors.psf * rng.choice([-1, 1])).tolist()
     drawn = _labelled(_misdrawn(rng, list(lumps.values()), errors), grid) * (trunk | bool(errors.shift))
-    operator = SPECTProjector(geometry, block_sums(mu, REFINE) / REFINE**3, psf)
-    return Patient(scan, operator, Image(drawn, grid), regions, truths)
+    mu = Image(1000 * block_sums(density, REFINE) / REFINE**3, geometry.grid, DENSITY)
+    return Patient(scan, {"mu": mu, "psf": psf, "nuclide": body.nuclide}, Image(drawn, grid), regions, truths)
 
 
 def _labelled(lumps: list[Lump], grid: ImageGrid) -> Array:
@@ -195,12 +200,3 @@ def _misdrawn(rng: np.random.Generator, lumps: list[Lump], errors: ModelErrors) 
     shifts = direction / np.linalg.norm(direction) * rng.uniform(0.5, 1) + rng.normal(0, 0.25, (len(lumps), 3))
     shifts *= errors.shift / np.maximum(np.linalg.norm(shifts, axis=1, keepdims=True), 1)
     return [one.moved(shift, errors.size * rng.choice([-1, 1])) for one, shift in zip(lumps, shifts, strict=True)]
-
-
-def _scan(rng: np.random.Generator, primary: Array, geometry: ScanGeometry, reading: float) -> Scan:
-    widths = {sigma / geometry.bin_size: share for sigma, share in SCATTER_TAILS.items()}
-    scatter = sum(w * ndimage.gaussian_filter(primary, (0, s, s), mode="constant") for s, w in widths.items())
-    scatter *= SCATTER_SHARE / (1 - SCATTER_SHARE) * primary.sum() / np.sum(scatter)
-    windows = WINDOW_WEIGHT * rng.poisson(reading * scatter / WINDOW_WEIGHT)
-    scan = Scan(rng.poisson(primary + scatter).astype(np.float32), geometry)
-    return prepared(replace(scan, background=windows), bin_mask="none")

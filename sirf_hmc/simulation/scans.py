@@ -9,6 +9,7 @@ import numpy as np
 
 from sirf_hmc.geometry import Array, Image, Scan, ScanGeometry
 from sirf_hmc.operators.spect.projector import SPECTProjector
+from sirf_hmc.physics.response import Response
 from sirf_hmc.simulation.phantoms import Phantom, paint
 
 LEHR_PSF = (1.466, 0.0163)  # a low-energy, high-resolution collimator
@@ -78,13 +79,21 @@ def finer(geometry: ScanGeometry, refine: int) -> ScanGeometry:
 
 
 def fine_projection(
-    activity: Array, mu: Array, geometry: ScanGeometry, psf: tuple[float, float] | None, refine: int
+    activity: Array,
+    mu: Array,
+    geometry: ScanGeometry,
+    psf: tuple[float, float] | Response | None,
+    refine: int,
+    open_ends: tuple[bool, bool] = (False, False),
 ) -> Array:
     """The counts in `geometry`'s bins, from images on a grid `refine` times finer than its own."""
     fine = finer(geometry, refine)
     # A few views at a time keep the fine grid's attenuation tables small.
     groups = np.array_split(np.arange(len(fine.angles)), max(activity.size * len(fine.angles) // 400_000_000, 1))
-    parts = [SPECTProjector(fine.take(views), mu, psf, support=activity).forward(activity) for views in groups]
+    parts = [
+        SPECTProjector(fine.take(views), mu, psf, support=activity, open_ends=open_ends).forward(activity)
+        for views in groups
+    ]
     return Scan(np.concatenate(parts).astype(float), fine).binned(refine).counts
 
 

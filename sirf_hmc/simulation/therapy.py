@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from sirf_hmc.collimators import collimator_psf
 from sirf_hmc.geometry import Array, Exam, ImageGrid, ScanGeometry, vector
 from sirf_hmc.io.files import write_files
 from sirf_hmc.nuclides import NUCLIDES
-from sirf_hmc.simulation import dicom_files
-from sirf_hmc.simulation.anatomies import SCATTER_TAILS
+from sirf_hmc.physics.photopeak import camera_of
+from sirf_hmc.simulation import dicom_files, photons
 from sirf_hmc.simulation.phantoms import LONG, Ellipsoid
-from sirf_hmc.simulation.scans import fine_projection, finer
+from sirf_hmc.simulation.scans import finer
 
 COLLIMATOR, NUCLIDE = "ge-megp", NUCLIDES["Lu-177"]
 INJECTION, INJECTED, WEIGHT = datetime(2000, 1, 3, 9), 7400.0, 70.0  # MBq and kg
@@ -34,15 +33,7 @@ ORGANS = {
 REST = 5e4, 35.0
 
 
-class Peak(NamedTuple):
-    limits: tuple[float, float]  # keV
-    sensitivity: float  # cps/MBq
-    water: float  # 1/cm, from NIST's table
-    scatter: float  # over the primary counts
-
-
-PEAKS = Peak((187.2, 228.8), 9.0, 0.1351, 0.3), Peak((101.7, 124.3), 8.0, 0.1643, 0.7)
-SIDE, LOWER_SHARE = 0.25, 0.8  # a side window's width over its peak's; and the lower one's share of the estimate
+SENSITIVITIES = 5.8, 5.5  # cps/MBq at 208 and 113 keV: what the model of the head gives for this camera
 
 
 class Course(NamedTuple):
@@ -65,7 +56,7 @@ class Course(NamedTuple):
 
 @dataclass(frozen=True)
 class Camera:
-    """Two heads. `gain` is its true sensitivity over that of `PEAKS`; one of `beds` is as long as two would be."""
+    """Two heads. `gain` is its true sensitivity over `SENSITIVITIES`; one of `beds` is as long as two would be."""
 
     voxel_size: float = 4.8
     views: int = 40
@@ -106,7 +97,7 @@ def write_course(
     study = dicom_files.Study.new()
     files = dicom_files.ct_series(folder / "CT", np.where(BODY.on(grid), 0, -1000), grid, study)
     files[folder / "outlines.dcm"] = dicom_files.rtstruct({n: _contours(s, grid) for n, s in shapes.items()}, study)
-    per_second = [{name: _rate(image, peak, camera, grid) for name, image in images.items()} for peak in PEAKS]
+    per_second = {name: _rates(image, BODY.on(grid), camera, seed) for name, image in images.items()}
     seconds, scans = 60 * SCAN_MINUTES / (camera.views // 2), list[list[Path]]()
     for hour in hours:
         scans.append([])
@@ -114,8 +105,10 @@ def write_course(
             begins = hour + bed * (SCAN_MINUTES + 1) / 60
             middles = begins + (np.arange(camera.views) % (camera.views // 2) + 0.5) * seconds / 3600
             fading = {name: seconds * np.exp(-rate * middles)[:, None, None] for name, rate in rates.items()}
-            primaries = [np.sum([own[name] * fading[name] for name in own], axis=0) for own in per_second]
-            windows = {k: rng.poisson(v[:, first:stop]) for k, v in _windows(primaries, camera.voxel_size).items()}
+            windows = {
+                limits: rng.poisson(sum(own[limits][:, first:stop] * fading[name] for name, own in per_second.items()))
+                for limits in per_second["rest"]
+            }
             own = replace(exam, start=(INJECTION + timedelta(hours=begins)).isoformat(), durations=(seconds,))
             scans[-1].append(folder / f"{hour:g}h-bed{bed + 1}.dcm")
             files[scans[-1][-1]] = dicom_files.projections(windows, camera.whole.cropped(first, stop), own, study)
@@ -126,21 +119,17 @@ def write_course(
     return Course(scans, folder / "CT", folder / "outlines.dcm", totals, integrals)
 
 
-def _rate(image: Array, peak: Peak, camera: Camera, grid: ImageGrid) -> Array:
-    psf = collimator_psf(COLLIMATOR, sum(peak.limits) / 2, None)[0]
-    mu = np.float32(peak.water) * BODY.on(grid)
-    return camera.gain * peak.sensitivity * fine_projection(image, mu, camera.whole, psf, REFINE).clip(0)
-
-
-def _windows(primaries: list[Array], pixel: float) -> dict[tuple[float, float], Array]:
-    """Expected counts by each window's limits: the peaks, then the side windows that give their scatter."""
-    peaks, sides = {}, {}
-    for peak, primary in zip(PEAKS, primaries, strict=True):
-        tails = (w * ndimage.gaussian_filter(primary, (0, s / pixel, s / pixel)) for s, w in SCATTER_TAILS.items())
-        scatter, (low, high) = peak.scatter * np.sum(list(tails), axis=0), peak.limits
-        peaks[low, high], width = primary + scatter, SIDE * (high - low)
-        sides[low - width, low] = 2 * SIDE * LOWER_SHARE * scatter
-        sides[high, high + width] = 2 * SIDE * (1 - LOWER_SHARE) * scatter
+def _rates(image: Array, body: Array, camera: Camera, seed: int) -> dict[tuple[float, float], Array]:
+    """Counts a second by each window's limits: the peaks, and then their side windows."""
+    peaks, sides = {}, dict[tuple[float, float], Array]()
+    for limits, sensitivity in zip(photons.WINDOWS[NUCLIDE.name], SENSITIVITIES, strict=True):
+        head = photons.as_built(camera_of(None, COLLIMATOR, sum(limits[0]) / 2))
+        counts = image.sum() * sensitivity * 60 * SCAN_MINUTES  # two heads, and half of it attenuated
+        made = photons.expected(
+            image, body.astype(np.float32), camera.whole, REFINE, NUCLIDE.name, limits, head, counts, seed
+        )
+        peaks[limits[0]], *beside = camera.gain * sensitivity * made.windows()
+        sides |= zip(limits[1:], beside, strict=True)
     return peaks | sides
 
 

@@ -108,7 +108,7 @@ def activity_of(
         each = zip(exams, views, np.broadcast_to(seconds, len(exams)).tolist(), strict=True)
         exams = [replace(exam, durations=(own,) * count) for exam, count, own in each]
     nuclide, timed = _nuclide(exams, options.get("nuclide")), all(exam.durations for exam in exams)
-    if not timed and (calibrated or (nuclide and "nuclide" in options)):
+    if not timed and calibrated:
         raise InputError("the duration of a frame is missing; give frame_duration= in seconds")
     decays = nuclide if timed else None
     if corrected := any(exam.decay_corrected for exam in exams):

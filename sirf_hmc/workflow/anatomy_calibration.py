@@ -56,7 +56,7 @@ class Abdomens:
         keywords |= (
             {"outlines": drawn, "regions": patient.regions} if self.outlined else {"regions": [drawn, patient.regions]}
         )
-        return sample(patient.operator, patient.scan, quantities=self.quantities, workers=1, **keywords)
+        return sample(patient.scan, quantities=self.quantities, workers=1, **patient.model, **keywords)
 
     def repeat(self, number: int) -> Repeat:
         patient = self.patient(number)
@@ -86,13 +86,13 @@ def calibrate_anatomies(
     progress: bool = True,
     **options: Unpack[SamplingOptions],
 ) -> Calibration:
-    """Simulate a new abdomen for each repeat, from a finer grid and with scatter, and see what the intervals hold.
+    """Simulate a new abdomen for each repeat, by transport from a finer grid, and see what the intervals hold.
 
     Args:
         counts: Expected in each scan, scatter included.
         voxel_size: In mm.
         views: Over a whole circle.
-        errors: How wrong the outlines, the PSF and the scatter windows are.
+        errors: How wrong the outlines, the PSF and the scatter are.
         outlined: Give the structures as outlines. If not, they are plain regions.
         prior: For plain regions, by name.
         repeats: As for `calibrate`; and so are those after it.
@@ -112,6 +112,6 @@ def calibrate_anatomies(
             raise InputError(f"the simulated {name} error must be from 0 to {limit}, not {size}")
     sizes = number_between("counts", counts, 0, 1e12), number_between("voxel_size", voxel_size, 1.9, 10)
     study = Abdomens(*sizes, whole_number("views", views, 2), errors, outlined, settings)
-    signature = {"exact": json.loads(json.dumps(asdict(study))), "close": []}
+    signature = {"exact": json.loads(json.dumps(asdict(study))), "close": [], "scans": "transport"}
     resources = Resources(executor, scheduler, workers)
     return repeated(study, lambda: signature, whole_number("repeats", repeats, 2), output, resources, progress)

@@ -7,25 +7,23 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sirf_hmc.arrays import non_negative
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array, ImageGrid, Scan
-from sirf_hmc.io import AttenuationMap, attenuation_map, read_image
+from sirf_hmc.geometry import ImageGrid, Scan
+from sirf_hmc.io import AttenuationMap, read_image
 from sirf_hmc.io.acquisition import ScanOptions
-from sirf_hmc.io.hounsfield import DENSITY, recognised
 from sirf_hmc.io.scans import bed_files
 from sirf_hmc.keywords import ActivityOptions, ReadingOptions, part
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.placed import Placed, slab
 from sirf_hmc.operators.spect.plan import PSF_REACH
+from sirf_hmc.physics.photopeak import open_ends
 from sirf_hmc.workflow.activity import Activity, activity_of
-from sirf_hmc.workflow.files import ModelFiles, is_file
+from sirf_hmc.workflow.files import ModelFiles, is_file, suits_any_energy
 
 ACROSS = 0.25  # voxels by which beds may differ across the axis
 ALIGNED = 0.02  # slices; a smaller offset is the rounding of a position
@@ -41,12 +39,13 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`beds` holds each bed's peaks, in the order given."""
+    """`beds` holds each bed's peaks, in the order given. `maps` holds each peak's, once the study is `modelled`."""
 
     beds: list[list[Part]]
     grid: ImageGrid
     offsets: list[float]
     activity: Activity
+    maps: Sequence[AttenuationMap | None] = ()
 
     @property
     def first(self) -> Part:
@@ -76,43 +75,32 @@ class Study:
     def factory(self) -> Callable[[], Operator | Mapping[str, DataSet]]:
         """Of the lone scan's operator, or else of all the data sets."""
         if self.lone:
-            _, files, scan = self.first
-            inner, gains = files.factory(scan, files.mapped(scan)), self.activity.gains[0][0]
-            return inner if (gains == 1).all() else partial(_placed, inner, gains)
-        maps = [self._map(one) for one in self.beds[0]]
-        makers = {}
-        for bed, offset, each in zip(self.beds, self.offsets, self.activity.gains, strict=True):
-            for one, mu, own in zip(bed, maps, each, strict=True):
-                makers[one.name] = self._factory(one, offset, mu, own), one.scan
+            return self.projector(0, 0, self.maps[0])
+        makers = {
+            one.name: (self.projector(bed, peak, self.maps[peak]), one.scan)
+            for bed, parts in enumerate(self.beds)
+            for peak, one in enumerate(parts)
+        }
         return partial(_data_sets, makers)
 
-    def _map(self, one: Part) -> AttenuationMap | None:
-        files, scan = one.files, one.scan
-        if files.mu is None or len(self.beds) == 1:
-            mu = files.mapped(scan)
-            return mu if mu is None or isinstance(mu, AttenuationMap) else _as_map(mu, self.grid)
-        if isinstance(files.mu, Real):
-            raise InputError("several beds need mu= as a CT or a map that covers them, not as one value")
-        image = read_image(files.mu) if is_file(files.mu) else files.mu
-        if not hasattr(image, "grid"):
-            return _as_map(image, self.grid)
-        return attenuation_map(
-            image, self.grid, files.energy or scan.window.energy, files.frame(scan), scale=files.mu_scale
-        )
-
-    def _factory(self, one: Part, offset: float, mu: AttenuationMap | None, gains: Array) -> Callable[[], Operator]:
-        geometry, psf = one.scan.geometry, one.files.point_spread(one.scan) or (0, 0)
+    def projector(
+        self, bed: int, peak: int, mu: AttenuationMap | None, one: Part | None = None
+    ) -> Callable[[], Operator]:
+        """A factory of one part's projector, of the whole image and in its units. `one` stands in for the part."""
+        _, files, scan = one or self.beds[bed][peak]
+        geometry, offset, gains = scan.geometry, self.offsets[bed], self.activity.gains[bed][peak]
+        above, below = open_ends(None if mu is None else mu.values)
+        if self.lone:
+            inner = files.factory(scan, mu, open_ends=(above, below))
+            return inner if (gains == 1).all() else partial(_placed, inner, gains)
+        psf = files.camera(scan).psf
         reach = math.ceil(PSF_REACH * (psf[0] + psf[1] * max(geometry.radii)) / geometry.row_size)
         room = math.ceil(offset), math.ceil(self.grid.shape[0] - offset - geometry.rows)
         margins = min(reach, room[0]), min(reach, room[1])
         wider = geometry.cropped(-margins[0], geometry.rows + margins[1])
         own = None if mu is None else slab(mu.values, offset - margins[0], wider.rows)
-        inner = one.files.factory(one.scan, own, wider)
+        inner = files.factory(scan, own, wider, (above and room[0] <= reach, below and room[1] <= reach))
         return partial(_placed, inner, gains, self.grid, offset - margins[0], margins, mu)
-
-
-def _as_map(values: Any, grid: ImageGrid) -> AttenuationMap:
-    return AttenuationMap(non_negative(values, grid.shape, "mu", np.float32), np.ones(grid.shape, bool), (), ())
 
 
 def _placed(inner: Callable[[], Operator], *placing: Any) -> Placed:
@@ -144,8 +132,7 @@ def _for_each_peak(keywords: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def _suits_any_energy(mu: Any) -> bool:
-    image = read_image(mu) if is_file(mu) else mu
-    return hasattr(image, "grid") and recognised(image).unit in ("HU", DENSITY)
+    return suits_any_energy(read_image(mu) if is_file(mu) else mu)
 
 
 def read_study(files: Any, keywords: Mapping[str, Any]) -> Study:
@@ -155,7 +142,7 @@ def read_study(files: Any, keywords: Mapping[str, Any]) -> Study:
     if isinstance(files, Scan):
         groups: list[Any] = [files]
     else:
-        reading = {name: value for name, value in part(peaks[0], ReadingOptions).items() if name != "scatter_smoothing"}
+        reading = {name: value for name, value in part(peaks[0], ReadingOptions).items() if "scatter" not in name}
         groups = bed_files(files, ScanOptions(**reading))
     for name in ("centre", "background", "rows") if len(groups) > 1 else ():
         if keywords.get(name) is not None:

@@ -30,7 +30,7 @@ from sirf_hmc.model.priors import GammaPrior, PriorLike, as_prior
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.validation import whole_number
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, unpack
-from sirf_hmc.workflow.folder import STATE_VERSION, RunFolder, read_json, write_json
+from sirf_hmc.workflow.folder import PLAN_VERSION, STATE_VERSION, RunFolder, read_json, write_json
 from sirf_hmc.workflow.outlining import is_layered
 from sirf_hmc.workflow.problem import is_factory
 from sirf_hmc.workflow.progress import Bar
@@ -255,7 +255,7 @@ def repeated(
 def unnamed_prior(settings: Settings, output: str | Path | None) -> str:
     """The default prior. But a calibration that began under an earlier default goes on under that."""
     if output is not None and settings.prior == defaults.PRIOR and (plan := RunFolder(output).state / PLAN).exists():
-        began = read_json(plan)["exact"]["settings"]["prior"]
+        began = read_json(plan, PLAN_VERSION)["exact"]["settings"]["prior"]
         if any(began in (name, str(as_prior(name))) for name in defaults.EARLIER_PRIORS):
             return str(began)
     return settings.prior
@@ -264,16 +264,21 @@ def unnamed_prior(settings: Settings, output: str | Path | None) -> str:
 def _load(folder: RunFolder, signature: dict[str, Any], repeats: int) -> dict[int, Repeat]:
     plan = folder.state / PLAN
     if plan.exists():
-        old = read_json(plan)
+        old = read_json(plan, PLAN_VERSION)
         same = old["exact"] == signature["exact"] and len(old["close"]) == len(signature["close"])
         if not (same and np.allclose(old["close"], signature["close"], rtol=1e-5, atol=0)):
             raise InputError(f"{folder.path} holds a calibration with other inputs or settings; choose another folder")
     elif (folder.path / "calibration.json").exists():
         raise InputError(f"{folder.path / 'calibration.json'} would be overwritten; choose another folder")
     else:
-        write_json(plan, {"format_version": STATE_VERSION, **signature})
+        write_json(plan, {"format_version": PLAN_VERSION, **signature})
     paths = {number: folder.state / f"repeat-{number}.json" for number in range(repeats)}
     stored = {number: read_json(path) for number, path in paths.items() if path.exists()}
+    if len(stored) < repeats and read_json(plan, PLAN_VERSION).get("scans") != signature.get("scans"):
+        raise InputError(
+            f"{folder.path} holds {len(stored)} repeats whose scans were not made by transport, so it cannot be "
+            "extended; ask for no more than those, or choose another folder"
+        )
     return {number: Repeat(values["converged"], values["rows"]) for number, values in stored.items()}
 
 

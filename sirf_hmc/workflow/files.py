@@ -7,27 +7,28 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sirf_hmc import defaults
-from sirf_hmc.arrays import Values, non_negative, to_numpy
+from sirf_hmc.arrays import Values, non_negative
 from sirf_hmc.collimators import checked_psf, collimator_psf, psf_from_fwhm
-from sirf_hmc.defaults import ENGINES
-from sirf_hmc.errors import InputError, log
-from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan, ScanGeometry
-from sirf_hmc.io import AttenuationMap, attenuation_map, check_covers, read_background, read_image, read_scan, values_on
+from sirf_hmc.defaults import ENGINES, SCATTERS
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import SUPPORTS, Array, Image, ImageGrid, Scan, ScanGeometry
+from sirf_hmc.io import AttenuationMap, attenuation_map, read_background, read_image, read_scan
+from sirf_hmc.io.hounsfield import DENSITY, recognised
 from sirf_hmc.io.preparation import prepared
 from sirf_hmc.io.scans import ScanFiles
 from sirf_hmc.keywords import File, ReadingOptions, part
-from sirf_hmc.model.support import body_outline
+from sirf_hmc.nuclides import nuclide_named
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.spect.inputs import MapLike
 from sirf_hmc.operators.spect.projector import SPECTProjector
-from sirf_hmc.optimize.reconstruct import reconstruct
 from sirf_hmc.optimize.survey import check_uniform_mu, find_body
+from sirf_hmc.physics.camera import Camera
+from sirf_hmc.physics.photopeak import Photopeak, camera_of, nuclide_of, response_of, why_no_body, why_no_lines
 from sirf_hmc.validation import number_between, whole_number
 
 
@@ -54,6 +55,9 @@ class ModelFiles:
     collimator: Any = None
     intrinsic: float | None = None
     trust_frame: bool = False
+    nuclide: str | None = None
+    crystal: float | None = None
+    energy_resolution: float | None = None
 
     @classmethod
     def of(cls, scan: ScanFiles | Scan, keywords: Mapping[str, Any]) -> ModelFiles:
@@ -73,6 +77,9 @@ class ModelFiles:
             given["psf"] = checked_psf(given["psf"]) if "psf" in given else psf_from_fwhm(*given["psf_fwhm"])
         if given.get("engine", defaults.ENGINE) not in ENGINES:
             raise InputError(f"engine must be one of {', '.join(ENGINES)}, not {given['engine']!r}")
+        if given.get("scatter", "auto") not in SCATTERS:
+            raise InputError(f"scatter= must be one of {', '.join(SCATTERS)}, not {given['scatter']!r}")
+        camera_of(None, None, None, None, given.get("crystal"), given.get("energy_resolution"))
         if isinstance(given.get("mu"), Real):
             check_uniform_mu(given["mu"])
         if "mu_scale" in given and not (is_file(given["mu"]) or isinstance(given["mu"], Image)):
@@ -82,94 +89,117 @@ class ModelFiles:
         options = part(given, ReadingOptions) | {name: given[name] for name in ["bin_mask"] if name in given}
         return cls(scan, options, **{item.name: given[item.name] for item in fields(cls)[2:] if item.name in given})
 
+    @property
+    def scatter(self) -> str:
+        return self.options.get("scatter", "auto")
+
     def read(self) -> Scan:
-        """The scan, with every background added up."""
-        scan = self._as_given() if isinstance(self.scan, Scan) else read_scan(self.scan, **self.options)
+        """The scan, with the backgrounds that were named: `background`, and an estimate from its side windows."""
+        own = ("scatter", "scatter_smoothing") if self.scatter == "auto" else ("scatter",) * (self.scatter == "model")
+        options = {name: value for name, value in self.options.items() if name not in own}
+        scan = self._as_given(options) if isinstance(self.scan, Scan) else read_scan(self.scan, **options)
         if self.background is not None:
             extra = self.background
             if is_file(extra):
                 own = ("window", "scatter", "gates")
-                extra = read_background(extra, scan, **{k: v for k, v in self.options.items() if k not in own})
+                extra = read_background(extra, scan, **{k: v for k, v in options.items() if k not in own})
             extra = non_negative(extra, scan.counts.shape, "the background")
             scan = replace(scan, background=extra if scan.background is None else scan.background + extra)
         scan = scan if self.rows is None else scan.cropped(*(whole_number("rows", n, 0) for n in self.rows))
         scan = scan if self.bin is None else scan.binned(whole_number("bin", self.bin))
-        return scan if self.collimator is None else replace(scan, notes=(*scan.notes, self._collimator(scan)[1]))
+        if self.collimator is None:
+            return scan
+        return replace(scan, notes=(*scan.notes, collimator_psf(self.collimator, self.kev(scan), self.intrinsic)[1]))
 
-    def _as_given(self) -> Scan:
+    def _as_given(self, options: Mapping[str, Any]) -> Scan:
         assert isinstance(self.scan, Scan)
-        for name in part(self.options, ReadingOptions):
-            raise InputError(f"{name}= is for reading a file, and this scan has been read; give it to read_scan")
-        if "bin_mask" not in self.options:
+        for name in part(options, ReadingOptions):
+            if (name, options[name]) != ("scatter", "none"):
+                raise InputError(f"{name}= is for reading a file, and this scan has been read; give it to read_scan")
+        if "bin_mask" not in options:
             return self.scan
-        marked = prepared(replace(self.scan, background=None), bin_mask=self.options["bin_mask"])
+        marked = prepared(replace(self.scan, background=None), bin_mask=options["bin_mask"])
         masks = [mask for mask in (self.scan.measured, marked.measured) if mask is not None]
         return replace(
             marked, background=self.scan.background, measured=np.logical_and.reduce(masks) if masks else None
         )
 
-    def _collimator(self, scan: Scan) -> tuple[tuple[float, float], str]:
-        return collimator_psf(self.collimator, self.energy or scan.window.energy, self.intrinsic)
+    def kev(self, scan: Scan) -> float | None:
+        return self.energy or scan.window.energy
+
+    def camera(self, scan: Scan) -> Camera:
+        return camera_of(
+            self.psf, self.collimator, self.kev(scan), self.intrinsic, self.crystal, self.energy_resolution
+        )
+
+    def nuclide_in(self, scan: Scan) -> str:
+        """As it was given, or as the file names it, or as its windows show it; empty if it is not known."""
+        if self.nuclide is None or str(self.nuclide).lower() == "none":
+            return scan.exam.nuclide or nuclide_of(scan.windows)
+        return nuclide_named(self.nuclide).name
+
+    def photopeak(self, scan: Scan, mu: Array | None, source: Any) -> tuple[Photopeak | None, str]:
+        """The physics for transport, if that is wanted; or else, if "auto" must fall back, why."""
+        if self.scatter not in ("auto", "model") or (self.scatter == "auto" and scan.background is not None):
+            return None, ""
+        nuclide, energy = self.nuclide_in(scan), self.kev(scan) or 0.0
+        obstacle = "the file says that its counts were corrected for scatter" * scan.exam.scatter_corrected
+        if obstacle := obstacle or why_no_lines(nuclide, scan.window) or why_no_body(mu, energy):
+            if self.scatter == "model":
+                raise InputError(f"scatter='model' cannot be used, as {obstacle}")
+            return None, obstacle
+        if self.scatter == "auto" and "scatter_smoothing" in self.options:
+            raise InputError("scatter_smoothing= goes with scatter='tew' or 'dew'")
+        return Photopeak(nuclide, self.camera(scan), energy, suits_any_energy(source)), ""
 
     def frame(self, scan: Scan) -> str:
         """The frame of reference that other files must be in; empty if any will do."""
         return "" if self.trust_frame else scan.reference.frame
 
-    def mapped(self, scan: Scan, body: Array | None = None) -> MapLike | None:
-        """The map on the scan's grid. For one value, the body is found from the counts unless it is given."""
-        if isinstance(self.mu, Real):
-            return check_uniform_mu(float(self.mu)) * (find_body(scan) if body is None else body)
-        image = read_image(self.mu) if is_file(self.mu) else self.mu
-        if not isinstance(image, Image):
-            return image
-        energy = self.energy or scan.window.energy
-        return attenuation_map(image, scan.geometry.grid, energy, self.frame(scan), scale=self.mu_scale)
+    def map_source(self) -> Any:
+        """`mu`, read if it is a file."""
+        return read_image(self.mu) if is_file(self.mu) else self.mu
 
-    def attenuation(self, scan: Scan, body: Array | None = None) -> Array | None:
-        """The values of `mapped`, checked against the body."""
-        mu = self.mapped(scan, body)
-        if not isinstance(mu, AttenuationMap):
-            return None if mu is None else to_numpy(mu)
-        for caution in mu.cautions:
-            log.warning("%s", caution)
-        check_covers(mu.values, find_body(scan) if body is None else body)
-        return mu.values
+    def map_on(
+        self, scan: Scan, grid: ImageGrid, source: Any, beds: bool = False, body: Array | None = None
+    ) -> AttenuationMap | None:
+        """From `map_source`. For one value, the body is found from the counts unless it is given."""
+        if isinstance(source, Image):
+            return attenuation_map(source, grid, self.kev(scan), self.frame(scan), scale=self.mu_scale)
+        if source is None or isinstance(source, AttenuationMap):
+            return source
+        if isinstance(source, Real):
+            if beds:
+                raise InputError("several beds need mu= as a CT or a map that covers them, not as one value")
+            source = check_uniform_mu(float(source)) * (find_body(scan) if body is None else body)
+        return AttenuationMap(non_negative(source, grid.shape, "mu", np.float32), np.ones(grid.shape, bool), (), ())
 
-    def point_spread(self, scan: Scan) -> tuple[float, float] | None:
-        return self.psf if self.collimator is None else self._collimator(scan)[0]
+    def map_beyond(self, scan: Scan, grid: ImageGrid, extra: int, source: Any) -> AttenuationMap | None:
+        """On a grid with `extra` more slices at each end; None unless the map has a grid of its own."""
+        longer = grid.slices(-extra, grid.shape[0] + 2 * extra)
+        return self.map_on(scan, longer, source) if isinstance(source, Image) else None
 
-    def factory(self, scan: Scan, mu: MapLike | None, geometry: ScanGeometry | None = None) -> Callable[[], Operator]:
-        psf, geometry = self.point_spread(scan), geometry or scan.geometry
+    def factory(
+        self,
+        scan: Scan,
+        mu: MapLike | None,
+        geometry: ScanGeometry | None = None,
+        open_ends: tuple[bool, bool] = (False, False),
+    ) -> Callable[[], Operator]:
+        """SPECTUB has neither tails nor open ends."""
+        camera, geometry = self.camera(scan), geometry or scan.geometry
+        psf = None if self.psf is None and self.collimator is None else camera.psf
         if self.engine == "sirf":
             from sirf_hmc.operators.sirf.spectub import spectub_operator
 
             return partial(spectub_operator, geometry, mu, psf)
-        return partial(SPECTProjector, geometry, mu, psf)
+        response = response_of(camera, scan.window, self.kev(scan))
+        return partial(SPECTProjector, geometry, mu, response or psf, open_ends=open_ends)
 
-    def around(self, image: str | Path) -> tuple[Scan, Array, Callable[[], Operator]]:
-        """The scan, an activity image on its grid, and the model, whose body outline is the image's."""
-        scan, activity = self.read(), read_image(image)
-        grid = scan.geometry.grid
-        # Voxel values are counts, so a change of voxel size would change their meaning.
-        if not np.allclose(sorted(activity.grid.spacing), sorted(grid.spacing), rtol=1e-4):
-            raise InputError(f"the image's grid ({activity.grid}) does not match the scan's ({grid})")
-        total = non_negative(activity, activity.shape, "the image").sum()
-        values = values_on(activity, grid, self.frame(scan))
-        if not np.isclose(values.sum(dtype=float), total, rtol=1e-3):
-            raise InputError(f"the image's grid ({activity.grid}) does not match the scan's ({grid}): activity is cut")
-        mu = self.attenuation(scan, body_outline(values) if total else np.zeros(grid.shape, bool))
-        return scan, values, self.factory(scan, mu)
 
-    def project(self, image: str | Path) -> Scan:
-        """The expected counts of an activity image, in the scan's geometry."""
-        scan, values, factory = self.around(image)
-        counts = to_numpy(factory().forward(values))
-        return replace(scan, counts=counts if scan.background is None else counts + scan.background, background=None)
-
-    def reconstruct(self, scan: Scan, support: str = "all", **options: Any) -> Image:
-        operator = self.factory(scan, self.mapped(scan))()
-        values = reconstruct(operator, scan, support=read_support(support), trust_frame=self.trust_frame, **options)
-        return Image(values, scan.geometry.grid)
+def suits_any_energy(source: Any) -> bool:
+    """Whether a map is a CT or a density, which we convert ourselves."""
+    return isinstance(source, Image) and recognised(source).unit in ("HU", DENSITY)
 
 
 def read_support(support: File | Values) -> str | Values:

@@ -19,8 +19,9 @@ from sirf_hmc.geometry import Array, Image
 from sirf_hmc.io import write_image
 from sirf_hmc.io.files import clear_spares, replacing
 
-STATE_VERSION = 1  # of summary.json and a calibration's files
-RUN_VERSION = 2  # of the chains' states and request.json
+STATE_VERSION = 1  # of summary.json and a calibration's results
+PLAN_VERSION = 2  # of a calibration's plan
+RUN_VERSION = 3  # of the chains' states and request.json
 RESULTS = ("summary.json", "report.html", "regions.csv", "added.json", "mean.*", "sd.*", "body-mu.*")
 
 

@@ -51,6 +51,7 @@ from sirf_hmc.workflow.provenance import Provenance
 from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked_quantities
 from sirf_hmc.workflow.results import write_results
 from sirf_hmc.workflow.runner import Runner, resize
+from sirf_hmc.workflow.scatter import modelled, sensitivity_remarks
 from sirf_hmc.workflow.settings import Settings
 from sirf_hmc.workflow.stretches import Job
 
@@ -114,8 +115,15 @@ def sample(
         provenance = Provenance.of(given | {k: v for k, v in options.items() if k not in running}, scan)
         provenance = provenance if study is None else replace(provenance, acquired=study.acquired())
     with _new_run(folder, provenance):
+        said, doubts = list[str](), list[str]()
         if study is not None:
-            operator, scan, background, bin_mask = study.factory(), scan if study.lone else None, None, None
+            study = modelled(study, resources.cores, settings.seed)
+            if folder and provenance:
+                _save(replace(provenance, acquired=study.acquired()), folder)  # it now knows of the scatter
+            said, doubts = sensitivity_remarks(
+                study, study.activity.record["sensitivity"] if study.activity.record else []
+            )
+            operator, scan, background, bin_mask = study.factory(), study.first.scan if study.lone else None, None, None
         data = {"counts": scan, "background": background, "weights": weights, "precision": precision}
         build = builder(operator, settings, trust_frame, **data, bin_mask=bin_mask)
         source = build()
@@ -127,7 +135,7 @@ def sample(
         if layered:
             outlining.check_source(source, settings)
         frame = "" if trust_frame else source.reference.frame
-        said = list(activity.notes if activity else ())
+        said += activity.notes if activity else ()
         named = asked_regions(regions, options, source.image_shape, source.grid, frame, said, outlines)
         asked = checked_quantities(asked, named)
         keep = np.zeros(source.image_shape, bool)
@@ -135,7 +143,7 @@ def sample(
             keep.flat[region.touched if region.fine else region.voxels] = True
         peaks = study.further_peaks if study else []
         found, start = _first_look(source, read_support(support), keep, frame, settings, resources, layered, peaks)
-        found = found._replace(notes=(*found.notes, *said), findings=(*found.findings, *said))
+        found = found._replace(notes=(*found.notes, *doubts, *said), findings=(*found.findings, *said))
         build, source = partial(with_effects, build, found.effects), source.with_effects(found.effects)
         if layered and start.size > outlining.SLOW:
             say("Fitting the layers first, which can take a few minutes.", options.get("progress", True))
@@ -262,14 +270,18 @@ def _new_run(folder: RunFolder | None, provenance: Provenance | None) -> Iterato
         if provenance is None:
             Provenance.forget(folder)
         else:
-            provenance.save(folder)
-            provenance.set_outputs(folder)
+            _save(provenance, folder)
         try:
             yield
         except InputError:
             if not folder.ensemble.exists():
                 folder.discard(existed)
             raise
+
+
+def _save(provenance: Provenance, folder: RunFolder) -> None:
+    provenance.save(folder)
+    provenance.set_outputs(folder)
 
 
 def _first_look(

@@ -13,13 +13,13 @@ from sirf_hmc.io.scans import ScanFiles
 from sirf_hmc.keywords import ModelOptions, only
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.nuclides import nuclide_named
-from sirf_hmc.operators.base import Operator
+from sirf_hmc.optimize.scatter_response import GIVEN
 from sirf_hmc.optimize.survey import survey
 from sirf_hmc.validation import number_between
 from sirf_hmc.workflow.beds import read_study
+from sirf_hmc.workflow.scatter import modelled, sensitivity_remarks
 
 ITERATIONS = 60
-SCATTER_ERROR = 0.05  # of the estimate's amount
 
 
 class Sensitivity(NamedTuple):
@@ -72,13 +72,13 @@ def measure_sensitivity(
     if np.size(options.get("window") or 1) > 1:
         raise InputError("a sensitivity is measured for one photopeak at a time")
     study = read_study(scan, {**options, **timing, "sensitivity": 1.0})
-    operator, read = study.factory()(), study.first.scan
-    if not isinstance(operator, Operator):
+    if not study.lone:
         raise InputError("a sensitivity is measured at one bed position")
     if hours and not study.activity.exam.nuclide:
         raise InputError("hours_after_assay= needs nuclide=")
     known *= math.exp(-nuclide_named(study.activity.exam.nuclide).rate * hours) if hours else 1
-    data = DataSet(operator, read)
+    study = modelled(study)
+    data = DataSet(study.projector(0, 0, study.maps[0])(), study.first.scan)
     found = survey(data, iterations=ITERATIONS, stray="auto")
     total = found.image.sum() * math.prod(study.grid.spacing) / 1e9
     counts = float(data.measured_counts.sum(dtype=float))
@@ -87,11 +87,12 @@ def measure_sensitivity(
         raise InputError("the scatter estimate holds more counts than the photopeak")
     # The windows' own noise is taken as that of as many counts as they estimate.
     budget["counting"] = 100 * math.sqrt(counts + scatter) / (counts - scatter)
-    budget |= {"scatter": 100 * SCATTER_ERROR * scatter / (counts - scatter)} if scatter else {}
+    budget |= {"scatter": 100 * (data.scatter_error or GIVEN).amount * scatter / (counts - scatter)} if scatter else {}
     notes = [*data.notes, *study.activity.notes, *found.notes]
     if options.get("mu") is None:
         notes.append("no attenuation was modelled, which is right only for a small source in air")
     ends = found.image[np.flatnonzero(found.support.any(axis=(1, 2)))[[0, -1]]].sum()
     if ends > 0.02 * found.image.sum():
         notes.append("the activity reaches the end of the field; if some lies beyond it, this sensitivity is too low")
+    notes += [line for lines in sensitivity_remarks(study, [total / known]) for line in lines]
     return Sensitivity(float(total / known), math.hypot(*budget.values()), budget, tuple(notes))

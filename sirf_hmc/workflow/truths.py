@@ -26,6 +26,7 @@ from sirf_hmc.simulation.scans import head_geometry, simulate
 from sirf_hmc.validation import number_between, whole_number
 from sirf_hmc.workflow.files import ModelFiles
 from sirf_hmc.workflow.problem import is_factory
+from sirf_hmc.workflow.projection import around
 from sirf_hmc.workflow.questions import asked_regions, region_keywords
 from sirf_hmc.workflow.settings import DEFAULT_PRIOR
 
@@ -89,11 +90,12 @@ def from_run(run: Ensemble | str | Path, smoothing: float = 1.0) -> Keywords:
 
 def from_image(image: str | Path, model: ModelFiles, counts: float | None = None) -> Keywords:
     """An activity image in a scan's geometry, scaled to `counts` if that is given."""
-    scan, truth, factory = model.around(image)
+    scan, truth, factory, scatter = around(model, image)
     if counts is not None:
-        total = to_numpy(factory().forward(truth)).sum(dtype=float)
-        truth = truth * (number_between("counts", counts, 0, math.inf) / (total or 1))
-    background = 0 if scan.background is None else scan.background
+        total = (to_numpy(factory().forward(truth)) + scatter).sum(dtype=float)
+        gain = number_between("counts", counts, 0, math.inf) / (total or 1)
+        truth, scatter = truth * gain, scatter * gain
+    background = scatter + (0 if scan.background is None else scan.background)
     return {
         "operator": factory,
         "truth": truth,

@@ -57,7 +57,7 @@ def test_a_run_keeps_every_region_file_its_dead_rows_and_its_cautions(shared, tm
     assert sorted(voxels.tolist() for voxels in run.regions.values()) == sorted(2 * wanted)
     assert not run.data_sets[""].measured[:, :13].any()
     assert any("padding" in note for note in run.notes)
-    assert any("leaves the CT's field" in caution for caution in run.cautions)
+    assert any("was estimated from the counts" in caution for caution in run.cautions)
     assert main(["regions", str(tmp_path), "--regions", "regions_seg_gap.dcm", "--names", "gap"]) == 0
     assert "gap" in json.loads((tmp_path / "summary.json").read_text())["regions"]
     assert main(["resume", str(tmp_path), "--draws", "9", "--quiet"]) == 0

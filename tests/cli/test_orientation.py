@@ -102,7 +102,7 @@ def test_every_form_reconstructs_to_the_same_image(shared, tmp_path, capsys):
     forms = [path for path in (shared / "forms").iterdir() if path.suffix != ".i33" and "bad" not in path.name]
     assert len(forms) >= 9
     for number, path in enumerate(forms):
-        assert run("reconstruct", path, *model, tmp_path / f"{number}.hv") == 0
+        assert run("reconstruct", path, "--scatter", "none", *model, tmp_path / f"{number}.hv") == 0
         assert np.abs(read_image(tmp_path / f"{number}.hv").data - plain).max() < 1e-4 * plain.max(), path.name
     assert run("reconstruct", shared / "forms/bad_truncated.h33", *model, tmp_path / "bad.hv") == 2
     assert "126072" in capsys.readouterr().err.replace(",", "")

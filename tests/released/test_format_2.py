@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sirf_hmc import Ensemble, resume
+from sirf_hmc import Ensemble, InputError, calibrate_anatomies, resume
 from sirf_hmc.cli import main
 from tests.released.test_format_1 import rows
 
@@ -33,3 +33,15 @@ def test_a_run_goes_on_under_the_model_that_it_began_with(runs):
     assert "bed 1: scatter scale" in run.parameters
     # Another processor rounds otherwise, and a chain magnifies that.
     assert run.outlines["lesion"].total == pytest.approx(np.load(runs / "unbroken.npy"), rel=1e-2)
+
+
+def test_a_calibration_on_abdomens_opens_and_is_not_mixed_with_new_scans(runs):
+    def calibrated(repeats):
+        brief = {"chains": 1, "warmup": 4, "draws": 8, "steps": (1, 2), "workers": 1, "progress": False}
+        return calibrate_anatomies(1e5, 9.9, 4, repeats=repeats, output=runs / "abdomens", **brief)
+
+    before = (runs / "abdomens/calibration.json").read_text()
+    calibrated(2)
+    assert (runs / "abdomens/calibration.json").read_text() == before
+    with pytest.raises(InputError, match="2 repeats whose scans were not made by transport"):
+        calibrated(3)

@@ -37,7 +37,7 @@ QUICK = {"chains": 1, "warmup": 30, "draws": 60, "max_gradients": 24, "progress"
 GEOMETRY = ScanGeometry.circular(8, 10, 12, 5.0, radius=80)
 BALL = Ellipsoid.ball((0, 0, 0), 11).on(GEOMETRY.grid)
 ALL = {"all": np.ones(BALL.shape, bool)}
-MODEL = "--scatter tew --mu CT --collimator ge-megp"
+MODEL = "--mu CT --collimator ge-megp"
 
 
 def source_in_air(counts_a_view, **exam):
@@ -110,8 +110,8 @@ def course(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def runs(course):
-    model = {"window": [1, 2], "scatter": "tew", "mu": course.ct, "collimator": "ge-megp", "outlines": course.outlines}
-    model |= {"sensitivity": [9, 8], "sensitivity_error": 5}
+    model = {"window": [1, 2], "mu": course.ct, "collimator": "ge-megp", "outlines": course.outlines}
+    model |= {"sensitivity": [5.8, 5.5], "sensitivity_error": 5}
     return [
         sample(beds, output=course.ct.parent / f"run{n}", report=not n, **model, **QUICK)
         for n, beds in enumerate(course.scans)
@@ -137,12 +137,8 @@ def test_two_beds_and_two_peaks_give_the_true_totals_with_a_budget(course, runs)
 
 def test_a_further_peaks_scatter_cannot_change_the_amount_that_the_first_peak_sets(runs):
     """More scatter in a peak lowers the image. In a further peak, it lowers that peak's sensitivity instead."""
-    spreads, effects = runs[0].header["layers"]["spreads"], runs[0].store.read("inputs/doubts")[:-1].sum(axis=1)
-    by_log = [(name, sd) for name, sds in spreads.items() for sd in sds]
-    first, further = (
-        sum(effect / sd for (name, sd), effect in zip(by_log, effects, strict=True) if f"{kev} keV: scatter" in name)
-        for kev in (208, 113)
-    )
+    effects = runs[0].store.read("inputs/by_scatter").sum(axis=1)
+    first, further = effects[::2]  # each peak has an amount and then a shape
     assert first < 0
     assert abs(further) < -first
 
@@ -197,8 +193,8 @@ def test_the_calibration_widens_the_integral_and_not_the_half_life(course, runs,
 
 
 def test_both_ways_give_the_same_folder_and_a_resumed_run_is_an_unbroken_one(here, tmp_path):
-    beds, flags = ["24h-bed1.dcm", "24h-bed2.dcm"], "--window 1 --window 2 --sensitivity 9 8 --mu-error 2"
-    keywords = {"window": [1, 2], "sensitivity": [9.0, 8.0], "mu_error": 2.0, "scatter": "tew", "mu": "CT"}
+    beds, flags = ["24h-bed1.dcm", "24h-bed2.dcm"], "--window 1 --window 2 --sensitivity 5.8 5.5 --mu-error 2"
+    keywords = {"window": [1, 2], "sensitivity": [5.8, 5.5], "mu_error": 2.0, "mu": "CT"}
     keywords |= {"collimator": "ge-megp", "regions": "outlines.dcm"}
     assert main(f"sample {' '.join(beds)} {MODEL} {flags} --regions outlines.dcm {FLAGS} -o shell".split()) == 0
     sample(beds, output="python", **keywords, **SHORT)

@@ -159,7 +159,8 @@ def test_a_lesion_that_hot_organs_hide_from_the_fit_is_found_in_the_counts(seed,
     made = simulate(Phantom(activity=activity, mu=[(BODY, 0.15)]), GEOMETRY, 1e5, psf=psf, refine=3)
     scan = replace(made.scan(), counts=np.random.default_rng(seed).poisson(made.expected))
     outlines = {name: drawn(organ) for name, organ in organs.items()}
-    run = sample(scan, mu=made.mu, psf=psf, outlines=outlines, **QUICK | {"warmup": 0, "draws": 4})
+    # The phantom ends with the rows, which a scan's own model would not assume.
+    run = sample(made.operator(), scan, outlines=outlines, **QUICK | {"warmup": 0, "draws": 4})
     layers = run.store.constants("layers")
     weak, inside = layers["smoothness"] < 0.2, lesion.on(GEOMETRY.grid)[run.support][layers["voxel"]]
     assert weak[inside & (layers["layer"] == len(organs))].all() == freed

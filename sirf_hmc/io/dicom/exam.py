@@ -50,4 +50,5 @@ def exam_of(header: Dataset) -> Exam:
         injected=dose / 1e6 if dose and dose > MOST_MBQ else dose,
         weight=positive(header, "PatientWeight"),
         decay_corrected="DECY" in listed(header.get("CorrectedImage")),
+        scatter_corrected="SCAT" in listed(header.get("CorrectedImage")),
     )

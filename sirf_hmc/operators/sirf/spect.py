@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +12,13 @@ import numpy as np
 from sirf_hmc.arrays import Values, shaped
 from sirf_hmc.collimators import checked_psf
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array, ScanGeometry
+from sirf_hmc.geometry import Array, EnergyWindow, ScanGeometry
+from sirf_hmc.io.acquisition import option_values
+from sirf_hmc.nuclides import nuclide_named
 from sirf_hmc.operators.sirf import data as sirf_data
 from sirf_hmc.operators.sirf.runtime import SIRFWarning, borrowed, nudged, require, set_up, stir
 from sirf_hmc.operators.spect.projector import SPECTProjector
+from sirf_hmc.physics.photopeak import Photopeak, camera_of, open_ends, response_of, why_no_body, why_no_lines
 
 if TYPE_CHECKING:
     from sirf.STIR import AcquisitionData, AcquisitionModel, ImageData
@@ -125,20 +128,71 @@ def mirror_notes() -> tuple[str, ...]:
     return (MIRRORED,)
 
 
+def _window(number: int, limits: Sequence[float]) -> EnergyWindow:
+    low, high = option_values(limits, "a window, in keV,", (2,)).tolist()
+    if not 20 <= low < high <= 1000:
+        raise InputError(f"a window's limits must rise, and lie from 20 to 1000 keV, not ({low:g}, {high:g})")
+    return EnergyWindow(number, ((low, high),))
+
+
 class FastSPECTModel:
     """The built-in SPECT projector, with an acquisition model's calls on SIRF containers.
 
-    It takes the arguments of `spectub_model`. Our reconstructors accept it; SIRF's own, being C++, cannot.
+    It takes the arguments of `spectub_model`, and with those alone it equals that model. Our reconstructors accept it;
+    SIRF's own, being C++, cannot.
+
+    Args:
+        data: A template of the SPECT data.
+        image: A template of the image.
+        mu: Attenuation in 1/cm, aligned with `image`.
+        psf: (σ₀ in mm, slope).
+        nuclide: Such as "Tc-99m". With it, the body goes on beyond the rows, and our reconstructors model the scatter
+            by transport unless the model is given a background or an additive term.
+        window: The photopeak's limits in keV, which `nuclide` and `collimator` need.
+        side_windows: The counts in other windows, by their limits.
+        collimator: As for `sample`; and so are the rest.
+        intrinsic: The detector's FWHM in mm.
+        crystal: Its thickness in mm.
+        energy_resolution: The FWHM at 140 keV, in percent.
     """
 
     def __init__(
-        self, data: AcquisitionData, image: ImageData, mu: Values | None = None, psf: Sequence[float] | None = None
+        self,
+        data: AcquisitionData,
+        image: ImageData,
+        mu: Values | None = None,
+        psf: Sequence[float] | None = None,
+        *,
+        nuclide: str | None = None,
+        window: Sequence[float] | None = None,
+        side_windows: Mapping[tuple[float, float], AcquisitionData] | None = None,
+        collimator: str | Sequence[float] | None = None,
+        intrinsic: float | None = None,
+        crystal: float | None = None,
+        energy_resolution: float | None = None,
     ) -> None:
         self.grid = sirf_data.grid_of(image)
         self.geometry = sirf_data.geometry_of(data)
-        self.operator = SPECTProjector(self.geometry, sirf_data.attenuation_of(mu, self.grid), psf, grid=self.grid)
         self._data, self._image = data, image
         self._terms: dict[str, Array] = {}
+        if psf is not None and collimator is not None:
+            raise InputError("psf= and collimator= both give the PSF; choose one")
+        if window is None and (nuclide is not None or collimator is not None):
+            raise InputError("nuclide= and collimator= need window=, the photopeak's two limits in keV")
+        if nuclide is None and side_windows:
+            raise InputError("side_windows= goes with nuclide=")
+        limits = [] if window is None else [window, *(side_windows or {})]
+        self.windows = tuple(_window(number, one) for number, one in enumerate(limits, 1)) or (EnergyWindow(1),)
+        self.others = dict(enumerate(map(self.views, (side_windows or {}).values()), 2))
+        values, energy = sirf_data.attenuation_of(mu, self.grid), self.windows[0].energy
+        camera = camera_of(psf, collimator, energy, intrinsic, crystal, energy_resolution)
+        self.photopeak, ends = None, (False, False)
+        if nuclide is not None and energy is not None:
+            self.photopeak, ends = Photopeak(nuclide_named(nuclide).name, camera, energy, False), open_ends(values)
+            if obstacle := why_no_lines(self.photopeak.nuclide, self.windows[0]) or why_no_body(values, energy):
+                raise InputError(f"scatter cannot be modelled by transport, as {obstacle}")
+        spread = psf if collimator is None else response_of(camera, self.windows[0], energy) or camera.psf
+        self.operator = SPECTProjector(self.geometry, values, spread, grid=self.grid, open_ends=ends)
 
     def set_up(self, data: Any, image: Any) -> None:
         """Only checks the templates: the model is ready once built."""
@@ -167,10 +221,10 @@ class FastSPECTModel:
         """P x plus the additive and background terms."""
         sirf_data.require_grid(image, self.grid, "the input")
         values = self.operator.forward(image).numpy() + self.background
+        values = values * self._subset(subset_num, num_subsets)
         if out is None:
-            with borrowed():
-                out = self._data.get_uniform_copy(0)
-        out.fill(sirf_data.from_views(values * self._subset(subset_num, num_subsets)))
+            return self.acquisition(values)
+        out.fill(sirf_data.from_views(values))
         return out
 
     def backward(self, data: Any, subset_num: int = 0, num_subsets: int = 1, out: Any = None) -> Any:
@@ -178,6 +232,13 @@ class FastSPECTModel:
         values = self.operator.adjoint(self.views(data) * self._subset(subset_num, num_subsets)).numpy()
         out = self._image.get_uniform_copy(0) if out is None else out
         out.fill(values)
+        return out
+
+    def acquisition(self, views: Array) -> Any:
+        """The inverse of `views`."""
+        with borrowed():
+            out = self._data.get_uniform_copy(0)
+        out.fill(sirf_data.from_views(views))
         return out
 
     def _subset(self, number: int, count: int) -> Array:

@@ -21,6 +21,7 @@ from sirf_hmc.operators.simd import REGISTERS, WIDTH
 from sirf_hmc.operators.spect import kernels
 from sirf_hmc.operators.spect.attenuation import attenuate
 
+BEYOND = 3.0  # in σ at the axis: how far past an open end the activity is followed
 PSF_REACH = 4.5  # in σ; what lies beyond is under 1e-5 of a voxel's counts
 # Views are back-projected in groups of a fixed size and the groups summed in order, so that
 # the result does not depend on the number of threads.
@@ -31,7 +32,10 @@ LONGEST_PIECE = REGISTERS // 8 * WIDTH  # six sums of this length, and a value, 
 
 
 class SPECTPlan(Restriction):
-    """The `Restriction` of a SPECT projector. It may be called from several threads at once."""
+    """The `Restriction` of a SPECT projector. It may be called from several threads at once.
+
+    Past an open end, the image goes on as its end slice.
+    """
 
     def __init__(
         self,
@@ -41,6 +45,7 @@ class SPECTPlan(Restriction):
         psf: tuple[float, float] | None,
         support: Array,
         threads: int | None,
+        open_ends: tuple[bool, bool] = (False, False),
     ) -> None:
         self.threads = threads
         ys, xs = np.nonzero(support.any(axis=0))
@@ -57,16 +62,26 @@ class SPECTPlan(Restriction):
             min(passes, math.ceil(PSF_REACH * widest / size)) for size in (geometry.bin_size, geometry.row_size)
         )
 
+        extra = min(math.ceil(BEYOND * (sigma0 + slope * radii.max()) / geometry.row_size), row_margin)
+        above, below = (
+            extra * bool(is_open and support[at].any()) for is_open, at in zip(open_ends, (0, -1), strict=True)
+        )
+        filled = np.pad(support[:, ys, xs], ((above, below), (0, 0)), mode="edge")
         # A wall half a margin beyond the detector's edge is felt only a whole margin away.
-        used = np.flatnonzero(support.any(axis=(1, 2)))
+        used = np.flatnonzero(filled.any(axis=1)) - above
         rows = np.arange(max(used[0] - row_margin, 0), min(used[-1] + row_margin + 1, geometry.rows))
-        pad = row_margin // 2
+        pad = (row_margin + max(above, below)) // 2
         z0 = max(used[0] - row_margin, -pad)
         line = _whole(min(used[-1] + row_margin + 1, geometry.rows + pad) - z0 + (passes > 0))
         walls = np.ones(line, np.float32)
         walls[-1] = 0
 
-        length, columns, tops, self._slots = _pieces(support[:, ys, xs])
+        length, columns, tops, slots = _pieces(filled)
+        tops, ends = tops - above, (int(filled[0].sum()), int(filled[-1].sum()))
+        upper, self._slots, lower = np.split(slots, [above * ends[0], slots.size - below * ends[1]])
+        # For each open end, its slice's voxels, and where their copies lie in the packed image.
+        self._copies = [(slice(ends[0]), upper.reshape(above, -1))] if above else []
+        self._copies += [(slice(-ends[1], None), lower.reshape(below, -1))] if below else []
         self._packed_size = columns.size * length
         plane = (_detector_span(y, x, geometry) + 2 * bin_margin + 2) * line
         pieces = np.zeros(angles.size * columns.size + kernels.AHEAD, np.uint32)
@@ -150,9 +165,7 @@ class SPECTPlan(Restriction):
         pieces: list[Array],
         length: int,
     ) -> Array:
-        slices = np.arange(max(line.start, 0), min(line.stop, geometry.rows))
-        per_mm = np.zeros((*grid.shape[1:], len(line)), np.float32)
-        per_mm[..., slices - line.start] = np.moveaxis(mu[slices], 0, -1) / 10
+        per_mm = (np.moveaxis(mu.take(line, axis=0, mode="clip"), 0, -1) / 10).astype(np.float32, "C")
         _, y, x = grid.offsets()
         _, dy, dx = grid.spacing
         reach = float(np.hypot(y, x)[0][mu.any(axis=0)].max()) + max(dy, dx)
@@ -196,8 +209,10 @@ class SPECTPlan(Restriction):
             list(others)
 
     def _packed(self, x: Tensor) -> Array:
-        packed = self._buffer("packed", self._packed_size)
-        kernels.scatter(flat_float32(x, self._slots.size), self._slots, packed)
+        packed, values = self._buffer("packed", self._packed_size), flat_float32(x, self._slots.size)
+        kernels.scatter(values, self._slots, packed)
+        for voxels, slots in self._copies:
+            packed[slots] = values[voxels]
         return packed
 
     def _summed(self, kernel: Callable, *arrays: Array) -> Tensor:
@@ -206,6 +221,8 @@ class SPECTPlan(Restriction):
         out = np.empty(self._slots.size, np.float32)
         self._run(kernel, arrays, parts)
         kernels.gather(parts, self._slots, out)
+        for voxels, slots in self._copies:
+            out[voxels] += parts[0][slots].sum(axis=0)
         return torch.from_numpy(out)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
@@ -15,23 +16,27 @@ from sirf_hmc.arrays import Values, shaped
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid, Scan, ScanGeometry
 from sirf_hmc.operators.base import Stored
+from sirf_hmc.operators.restriction import Restriction
 from sirf_hmc.operators.spect.inputs import MapLike, SPECTModel
 from sirf_hmc.operators.spect.plan import SPECTPlan
+from sirf_hmc.operators.spect.tails import WithTails
+from sirf_hmc.physics.response import Response
 
 
 class SPECTProjector(SPECTModel):
-    """Attenuation and a Gaussian PSF of σ = σ₀ + slope · distance, for any angles and radii.
+    """Attenuation and a Gaussian PSF of σ = σ₀ + slope · distance, with or without tails, for any angles and radii.
 
     An unattenuated voxel of value 1 gives one count in each view.
 
     Args:
         geometry: A scan, or its geometry. A scan also gives the energy.
         mu: Attenuation in 1/cm, as an array on the image grid; or an `Image` on any grid, which may be a CT.
-        psf: (σ₀ in mm, slope).
+        psf: (σ₀ in mm, slope), or a `Response`.
         grid: The image grid; by default the scan's own.
         support: A mask. Voxels outside it are taken as empty, and cost nothing.
         threads: By default, torch's thread count.
         energy: The photons' energy in keV, for converting a CT.
+        open_ends: Whether the activity goes on beyond the first slice, and beyond the last, as it is in that slice.
     """
 
     kind = "spect"
@@ -42,15 +47,18 @@ class SPECTProjector(SPECTModel):
         self,
         geometry: Scan | ScanGeometry,
         mu: MapLike | None = None,
-        psf: Sequence[float] | None = None,
+        psf: Sequence[float] | Response | None = None,
         *,
         grid: ImageGrid | None = None,
         support: Values | None = None,
         threads: int | None = None,
         energy: float | None = None,
+        open_ends: Sequence[bool] = (False, False),
     ) -> None:
-        self._take(geometry, mu, psf, grid, energy)
-        self.threads = threads
+        self.response = psf if isinstance(psf, Response) else None
+        self._take(geometry, mu, psf.psf if isinstance(psf, Response) else psf, grid, energy)
+        above, below = map(bool, open_ends)
+        self.threads, self.open_ends = threads, (above, below)
         geometry = self.geometry
         self.image_shape, self.data_shape = self.grid.shape, geometry.shape
         slices_match = self.grid.shape[0] == geometry.rows and math.isclose(
@@ -74,21 +82,35 @@ class SPECTProjector(SPECTModel):
     def with_attenuation(self, factor: float) -> SPECTProjector | None:
         if self.mu is None:
             return None
-        return SPECTProjector(self.geometry, factor * self.mu, self.psf, grid=self.grid, support=self.support)
+        return self.with_map(factor * self.mu)
+
+    def with_map(self, mu: MapLike) -> SPECTProjector:
+        psf = self.response or self.psf
+        return SPECTProjector(self.geometry, mu, psf, grid=self.grid, support=self.support, open_ends=self.open_ends)
+
+    def facts(self) -> dict[str, str]:
+        facts = super().facts()
+        if self.response:
+            facts["PSF"] += f", with {1 - self.response.core:.0%} of the counts in tails"
+        return facts | ({"beyond the rows": "the activity goes on as in the end slice"} if any(self.open_ends) else {})
 
     def stored(self) -> Stored:
         values, arrays = super().stored()
+        values |= {"response": self.response and asdict(self.response), "open_ends": self.open_ends}
         return Stored(values, arrays | {"support": self.support})
 
     @classmethod
     def restored(cls, values: Mapping[str, Any], arrays: Mapping[str, Array], grid: ImageGrid | None) -> SPECTProjector:
-        return cls(*cls._stored_inputs(values, arrays), grid=grid, support=arrays["support"])
+        geometry, mu, psf = cls._stored_inputs(values, arrays)
+        psf = Response(**values["response"]) if values.get("response") else psf
+        return cls(geometry, mu, psf, grid=grid, support=arrays["support"], open_ends=values.get("open_ends", (0, 0)))
 
-    def restrict(self, support: Array, threads: int | None = None) -> SPECTPlan:
-        return SPECTPlan(self.geometry, self.grid, self.mu, self.psf, support, threads or self.threads)
+    def restrict(self, support: Array, threads: int | None = None) -> Restriction:
+        core = SPECTPlan(self.geometry, self.grid, self.mu, self.psf, support, threads or self.threads, self.open_ends)
+        return WithTails(core, self.response, self.geometry, self.grid, self.mu, support) if self.response else core
 
     @cached_property
-    def _plan(self) -> SPECTPlan:
+    def _plan(self) -> Restriction:
         return self.restrict(self.support)
 
     def project(self, x: Tensor) -> Tensor:

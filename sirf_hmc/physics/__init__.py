@@ -1,0 +1,1 @@
+"""Nuclides, materials, the camera's response and photon transport. It knows no statistics."""

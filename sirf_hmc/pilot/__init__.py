@@ -1,0 +1,1 @@
+"""What a first reconstruction fixes: the scatter, and the tissue that the map lacks."""

@@ -1,0 +1,102 @@
+"""Choose how a study's scatter is modelled, and run the pilot that models it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Image, Scan
+from sirf_hmc.io import AttenuationMap
+from sirf_hmc.io.preparation import with_smooth_scatter
+from sirf_hmc.io.windows import best_window_scatter
+from sirf_hmc.operators.base import Operator
+from sirf_hmc.optimize.reconstruct import reconstruct
+from sirf_hmc.physics.emissions import LINES, within
+from sirf_hmc.physics.photopeak import why_no_lines
+from sirf_hmc.pilot.reconstruction import Placement
+from sirf_hmc.pilot.scatter import piloted
+from sirf_hmc.pilot.whole_body import slices_beyond
+from sirf_hmc.workflow.activity import Activity
+from sirf_hmc.workflow.beds import Part, Study
+from sirf_hmc.workflow.executors import Resources, single_threaded
+from sirf_hmc.workflow.files import ModelFiles, read_support
+
+# Cameras of one design differ by a tenth or so, and the model of the head is good to about as much.
+PLAUSIBLE = 1.3  # the factor between a sensitivity and the one that is expected
+
+
+def modelled(study: Study, threads: int | None = None, seed: int = 0) -> Study:
+    """With each photopeak's map, and each scan's scatter."""
+    peaks = [_photopeak(study, number, Resources(workers=threads).cores, seed) for number in range(len(study.beds[0]))]
+    beds = [
+        [one._replace(scan=scans[n]) for one, (scans, _) in zip(bed, peaks, strict=True)]
+        for n, bed in enumerate(study.beds)
+    ]
+    return replace(study, beds=beds, maps=[attenuation for _, attenuation in peaks])
+
+
+def _photopeak(study: Study, number: int, threads: int, seed: int) -> tuple[list[Scan], AttenuationMap | None]:
+    parts = [bed[number] for bed in study.beds]
+    _, files, first = parts[0]
+    source = files.map_source()
+    attenuation = files.map_on(first, study.grid, source, len(parts) > 1)
+    peak, obstacle = files.photopeak(first, None if attenuation is None else attenuation.values, source)
+    scans = [_by_windows(one.files, one.scan, obstacle) if obstacle else one.scan for one in parts]
+    if attenuation is None or not (peak or attenuation.truncated):
+        return scans, attenuation
+    outer = files.map_beyond(first, study.grid, slices_beyond(study.grid), source) if peak else None
+    del source  # a CT is large
+
+    def operator(bed: int, scan: Scan, mu: AttenuationMap) -> Operator:
+        builtin = Part("", replace(parts[bed].files, engine="builtin"), scan)
+        return study.projector(bed, number, mu, builtin)()
+
+    placements = [
+        Placement(scan, partial(operator, bed), study.activity.gains[bed][number], study.offsets[bed])
+        for bed, scan in enumerate(scans)
+    ]
+    with single_threaded():
+        return piloted(placements, study.grid, attenuation, peak, outer, threads, seed)
+
+
+def _by_windows(files: ModelFiles, scan: Scan, obstacle: str) -> Scan:
+    """What "auto" falls back on, with a note that says why."""
+    estimated = None if scan.exam.scatter_corrected else best_window_scatter(scan)
+    if estimated is not None:
+        estimated = with_smooth_scatter(estimated, files.options.get("scatter_smoothing"))
+        return replace(estimated, notes=(*estimated.notes, f"scatter is not modelled by transport, as {obstacle}"))
+    if "scatter_smoothing" in files.options:
+        raise InputError("scatter_smoothing= goes with an estimate from side windows, and this scan gives none")
+    lacking = "" if scan.exam.scatter_corrected else ", and the scan has no side window"
+    return replace(scan, notes=(*scan.notes, f"scatter is not modelled, as {obstacle}{lacking}"))
+
+
+def sensitivity_remarks(study: Study, sensitivities: Sequence[float]) -> tuple[list[str], list[str]]:
+    """What each photopeak's camera should count, as notes; and cautions where the sensitivity is far from that."""
+    notes, cautions = list[str](), list[str]()
+    for (_, files, scan), found in zip(study.beds[0], sensitivities, strict=False):
+        camera, nuclide = files.camera(scan), files.nuclide_in(scan)
+        if camera.collimator is None or why_no_lines(nuclide, scan.window):
+            continue
+        expected = camera.sensitivity(within(LINES[nuclide], scan.window), scan.window)
+        line = f"this camera should count about {expected:.3g} cps/MBq of {nuclide} in window {scan.window}"
+        if 1 / PLAUSIBLE <= found / expected <= PLAUSIBLE:
+            notes.append(line)
+        else:
+            cautions.append(f"The sensitivity is {found:.3g}, but {line}. Check it, and collimator= and crystal=.")
+    return notes, cautions
+
+
+def reconstructed(files: ModelFiles, support: str = "all", **options: Any) -> tuple[Scan, Image]:
+    """A scan with its scatter, and its image in counts. `options` are those of `reconstruct`."""
+    scan = files.read()
+    counted = Activity([[np.ones(len(scan.counts))]], None, scan.exam, ())
+    study = modelled(Study([[Part("", files, scan)]], scan.geometry.grid, [0.0], counted))
+    operator, scan = study.projector(0, 0, study.maps[0])(), study.first.scan
+    values = reconstruct(operator, scan, support=read_support(support), trust_frame=files.trust_frame, **options)
+    return scan, Image(values, scan.geometry.grid)
