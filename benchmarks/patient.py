@@ -21,6 +21,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -31,17 +32,20 @@ from scipy import ndimage
 
 from sirf_hmc import (
     DataSet,
+    Ensemble,
     Image,
     ImageGrid,
     Scan,
     SPECTProjector,
     Sphere,
+    cli,
     read_image,
     read_scan,
     reconstruct,
     region_mean,
     resume,
     sample,
+    write_image,
 )
 from sirf_hmc.analysis.fit import predictive_check
 from sirf_hmc.analysis.regions import as_mask, as_regions
@@ -201,12 +205,18 @@ def sphere_means(image: np.ndarray, grid: ImageGrid) -> np.ndarray:
 
 
 def spheres(folder: Path, output: Path, plain: bool, **settings: int) -> None:
-    outlines = None if plain else {f"{name} outline": one for name, one in kidney_outlines(folder).items()}
-    keywords = {"window": 2, "mu": folder / "CT", "collimator": "ge-megp", "regions": KIDNEYS, "outlines": outlines}
-    run = sample(folder / "NM/bed2_projections.dcm", **keywords, output=output, **settings)
+    """By the README's command."""
+    words = [folder / "NM/bed2_projections.dcm", "--window", 2, "--mu", folder / "CT", "--collimator", "ge-megp"]
+    words += [word for name, one in KIDNEYS.items() for word in ("--sphere", name, *one.centre, one.radius)]
+    words += [word for name, value in settings.items() if value for word in (f"--{name}", value)]
+    with TemporaryDirectory() as scratch:
+        for name, one in ({} if plain else kidney_outlines(folder)).items():
+            write_image(Path(scratch) / f"{name} outline.nii.gz", one)
+        cli.main(["sample", *map(str, words), *["--outlines", scratch] * (not plain), "-o", str(output)])
+    run = Ensemble(output)
     (data,), (record,) = run.data_sets.values(), run.header["data_sets"]
     image = reconstruct(data.operator, data.counts, iterations=60, background=data.background, bin_mask=data.measured)
-    print(run.verdict, *(f"{fit['limits']} keV: χ² {fit['chi_square']:.3f}" for fit in record["windows"]), sep="\n")
+    print(*(f"{fit['limits']} keV: χ² {fit['chi_square']:.3f}" for fit in record["windows"]), sep="\n")
     print("The views' totals, in sds of their noise:", np.sqrt(np.mean(predictive_check(run).by_view() ** 2)))
     for name, mean in zip(KIDNEYS, sphere_means(image, run.grid), strict=True):
         print(f"{name}: {region_mean(run, name)}; 60 iterations of MLEM give {mean:.4g}")
@@ -253,7 +263,11 @@ def cost(folder: Path) -> None:
     small = Image(values_on(replace(ct, data=np.maximum(ct.data, -1000) + 1000.0), grid), grid, DENSITY)
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         found = pool.submit(_transport_cost, raw, small).result()
-    print("Transport takes {:.0f} core-seconds, and the whole pilot {:.0f}, in a process of {:.2f} GB".format(*found))
+    print(
+        "Transport takes {:.0f} core-seconds, and the whole pilot {:.0f}, in a process that peaks at {:.2f} GB".format(
+            *found
+        )
+    )
 
 
 def main() -> None:

@@ -20,7 +20,6 @@ from sirf_hmc.pilot.side_windows import Terms
 
 # With a photon for every bin, or for every three counts if that is more, the transport's noise is lost in theirs.
 COUNTS_A_PHOTON, PHOTONS = 3, (50_000, 800_000)
-NOTICEABLE = 0.01  # of the photopeak's counts: an unexplained excess under this is not worth a caution
 
 
 class Pass(NamedTuple):
@@ -37,7 +36,6 @@ class _Estimate(NamedTuple):
     background: Array
     error: ScatterError
     fits: list[WindowFit]
-    unexplained: list[WindowFit]
 
 
 def piloted(
@@ -120,21 +118,15 @@ def _estimate(scan: Scan, others: Sequence[EnergyWindow], terms: Sequence[Terms]
         for window, own in zip(others, terms[1:], strict=True)
         if scan.others[window.number][measured].any()
     ]
-    least = NOTICEABLE * scan.counts[measured].sum(dtype=float) / scan.window.width
-    odd = [
-        fit
-        for fit in fits
-        if side_windows.is_unexplained(fit.summary)
-        and abs(fit.summary.counts - fit.summary.predicted) / fit.window.width > least
-    ]
     background, error = side_windows.carried(side_windows.beside(fits, scan.window), terms[0], measured)
-    return _Estimate(background, error, [fit.summary for fit in fits], [fit.summary for fit in odd])
+    return _Estimate(background, error, [fit.summary for fit in fits])
 
 
 def _with_scatter(scan: Scan, estimate: _Estimate, peak: Photopeak, photons: int) -> Scan:
     measured = scan.live
     scatter = np.maximum(estimate.background, FLOOR * estimate.background[measured].mean())
-    share = scatter[measured].sum(dtype=float) / scan.counts[measured].sum(dtype=float)
+    counts = float(scan.counts[measured].sum(dtype=float))
+    share = scatter[measured].sum(dtype=float) / counts
     note = (
         f"scatter was modelled by the transport of {photons} photons of {peak.nuclide}; it is {share:.0%} of the "
         f"counts, with an sd of {estimate.error.amount:.0%} of that"
@@ -143,7 +135,8 @@ def _with_scatter(scan: Scan, estimate: _Estimate, peak: Photopeak, photons: int
         f"{peak.nuclide} cannot explain the window at {fit.limits[0]:g}-{fit.limits[1]:g} keV, which holds "
         f"{fit.counts:.3g} counts where {fit.predicted:.3g} are due; check nuclide= and collimator=, and for a second "
         "nuclide give scatter='tew'"
-        for fit in estimate.unexplained[:1]
+        for fit in estimate.fits
+        if side_windows.is_unexplained(fit, counts)
     ]
     return replace(
         scan,
@@ -151,5 +144,5 @@ def _with_scatter(scan: Scan, estimate: _Estimate, peak: Photopeak, photons: int
         scatter_error=estimate.error,
         window_fits=tuple(estimate.fits),
         notes=(*scan.notes, note),
-        cautions=(*scan.cautions, *cautions),
+        cautions=(*scan.cautions, *cautions[:1]),
     )

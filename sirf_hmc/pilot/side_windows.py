@@ -108,10 +108,10 @@ def beside(fits: Sequence[Fitted], window: EnergyWindow) -> list[Fitted]:
     return [fit for fit in fits if abs((fit.window.lower + fit.window.upper) / 2 / middle - 1) <= NEAR]
 
 
-def is_unexplained(fit: WindowFit) -> bool:
-    """Whether a window holds far more or fewer counts than the nuclide should put there."""
+def is_unexplained(fit: WindowFit, peak_counts: float) -> bool:
+    """Whether a window holds far more or fewer counts than the nuclide should put there, and no leak can explain it."""
     low, high = sorted((fit.counts, fit.predicted))
-    return high > UNEXPLAINED * low + 5 * math.sqrt(high)
+    return high > UNEXPLAINED * low + 5 * math.sqrt(high) and high - low > 3 * LEAK * peak_counts
 
 
 def carried(fits: Sequence[Fitted], peak: Terms, measured: Array) -> tuple[Array, ScatterError]:

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import copy
 import math
+import threading
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +21,7 @@ from sirf_hmc.arrays import flat_float32
 from sirf_hmc.compiling import compiled
 from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
 from sirf_hmc.operators.restriction import Restriction
+from sirf_hmc.operators.simd import WIDTH, load, mul, mul_add, splat, store
 from sirf_hmc.physics.rays import add_bilinear, ray_sums
 from sirf_hmc.physics.response import DISTANCES, WIDTHS, Response
 
@@ -50,19 +53,45 @@ def _read_off(paths: Array, places: Array, out: Array) -> None:
 @kernel
 def _spread(cells: Array, factors: Array, places: Array, views: Array, planes: Array, backward: bool) -> None:
     """Between `cells` (column, z) and `planes` (distance, across, view, z). `places` are indices with fractions."""
+    columns, slabs = cells.shape
+    _, width, count, _ = planes.shape
+    cells, factors, planes, zero = cells.ravel(), factors.ravel(), planes.ravel(), splat(0.0)
     for n, view in enumerate(views):
-        for column in range(len(cells)):
+        for column in range(columns):
             d, u = int(places[view, column, 0]), int(places[view, column, 1])
-            far, right = places[view, column, 0] - np.float32(d), places[view, column, 1] - np.float32(u)
-            for i in range(2):
-                for j in range(2):
-                    share = (far if i else np.float32(1) - far) * (right if j else np.float32(1) - right)
+            far, right = places[view, column, 0] - d, places[view, column, 1] - u
+            first, beside, behind = ((d * width + u) * count + n) * slabs, count * slabs, width * count * slabs
+            corners = first, first + beside, first + behind, first + behind + beside
+            shares = (1 - far) * (1 - right), (1 - far) * right, far * (1 - right), far * right
+            for z in range(0, slabs, WIDTH):
+                at, factor = column * slabs + z, load(factors, (view * columns + column) * slabs + z, zero)
+                value = zero if backward else mul(factor, load(cells, at, zero))
+                for i in range(4):
+                    there = load(planes, corners[i] + z, zero)
                     if backward:
-                        for z in range(cells.shape[1]):
-                            cells[column, z] += share * factors[view, column, z] * planes[d + i, u + j, n, z]
+                        value = mul_add(splat(shares[i]), there, value)
                     else:
-                        for z in range(cells.shape[1]):
-                            planes[d + i, u + j, n, z] += share * factors[view, column, z] * cells[column, z]
+                        store(planes, corners[i] + z, mul_add(splat(shares[i]), value, there))
+                if backward:
+                    store(cells, at, mul_add(factor, value, load(cells, at, zero)))
+
+
+@kernel
+def _add_scaled(values: Array, factor: float, out: Array) -> None:
+    for i in range(values.size):
+        out[i] += factor * values[i]
+
+
+@kernel
+def _to_bins(coarse: Array, shares: Array, bins: Array, backward: bool) -> None:
+    """`bins` = `shares`ᵀ `coarse`, or its adjoint, added to what is there. Two shares in a column are not zero."""
+    for node in range(shares.shape[0]):
+        for column in range(shares.shape[1]):
+            share = shares[node, column]
+            if share and backward:
+                _add_scaled(bins[column], share, coarse[node])
+            elif share:
+                _add_scaled(coarse[node], share, bins[column])
 
 
 def _blurs(sources: Array, targets: Array, own: float, size: float) -> Array:
@@ -76,6 +105,16 @@ def _interpolation(pixels: Array, scale: float) -> tuple[Array, Array]:
     """The lattice's indices around `pixels`, which are in its steps; and (index, pixel), each one's share."""
     nodes = np.arange(math.floor(pixels[0]), math.ceil(pixels[-1]) + 1)
     return nodes, np.maximum(1 - np.abs(nodes[:, None] - pixels), 0) / scale
+
+
+class _Stages(NamedTuple):
+    """The tails on their way from the cells to the pixels."""
+
+    planes: Tensor  # at each distance
+    widths: Tensor  # mixed for each Gaussian
+    blurred: Tensor  # along z
+    coarse: Tensor  # blurred across too, and summed
+    rows: Tensor  # interpolated along z
 
 
 class WithTails(Restriction):
@@ -99,7 +138,7 @@ class WithTails(Restriction):
         ]
         z, y, x = (cell[voxel] for cell, voxel in zip(index, np.nonzero(support), strict=True))
         columns, column = np.unique(y * shape[2] + x, return_inverse=True)
-        slabs = np.arange(z.min(), z.max() + 1)
+        slabs = z.min() + np.arange((np.ptp(z) // WIDTH + 1) * WIDTH)  # whole vectors
         self._cells = (column * slabs.size + z - slabs[0]).astype(np.uint32)
         y, x = (np.divmod(columns, shape[2]) - (shape[1:, None] - 1) / 2) * size[1:, None]
         angles, radii = np.radians(geometry.angles)[:, None], np.array(geometry.radii)[:, None]
@@ -111,7 +150,9 @@ class WithTails(Restriction):
         self._factors = np.zeros((*across.shape, slabs.size), np.float32)
         if mu is not None and mu.any():
             cell = np.ravel_multi_index(np.ix_(*index), tuple(shape)).ravel()
-            per_mm = (np.bincount(cell, mu.ravel()) / np.bincount(cell) / 10).reshape(shape)[slabs]
+            per_mm = (
+                (np.bincount(cell, mu.ravel()) / np.bincount(cell) / 10).reshape(shape).take(slabs, axis=0, mode="clip")
+            )
             per_mm, reach = np.moveaxis(per_mm, 0, -1).astype(np.float32, "C"), float(np.hypot(*shape[1:] * step)) / 2
             for view, (angle, radius) in enumerate(zip(angles.ravel(), geometry.radii, strict=True)):
                 paths = ray_sums(per_mm, size[1], size[2], step, reach, angle, radius)
@@ -133,9 +174,9 @@ class WithTails(Restriction):
         self._mix, self._share = matrix(np.where(tails > 1e-6, tails, 0).T), response.core
         self._along = matrix(_blurs(slabs, along, fine / 4, size[0]))
         self._across = matrix(_blurs(np.arange(-half, half + 1), beside, fine * 5 / 12, step).reshape(-1, beside.size))
-        self._to_rows, self._to_bins, self._shape = matrix(to_rows), matrix(to_bins), geometry.shape
+        self._to_rows, self._to_bins, self._shape = matrix(to_rows), to_bins.astype(np.float32), geometry.shape
         self._by_angle, self._width = np.argsort(geometry.angles, kind="stable"), 2 * half + 1
-        self.view_cost = core.view_cost
+        self.view_cost, self._local = core.view_cost, threading.local()
         self._see(core, np.arange(len(geometry.angles)))
 
     def _see(self, core: Restriction, views: Array) -> None:
@@ -152,25 +193,46 @@ class WithTails(Restriction):
             part._see(core, np.sort(self._by_angle[number::count]))
         return list(parts)
 
+    def _stages(self) -> _Stages:
+        """Work space that each thread keeps, as fresh pages cost as much as the arithmetic."""
+        views, slabs, (along, rows), across = (
+            self._views.size,
+            self._factors.shape[2],
+            self._to_rows.shape,
+            len(self._to_bins),
+        )
+        if views not in vars(self._local).setdefault("stages", {}):
+            lines = self._width * views
+            shapes = (
+                (len(DISTANCES), self._width, views, slabs),
+                (len(WIDTHS), lines, slabs),
+                (len(WIDTHS), lines, along),
+            )
+            every = *shapes, (across * views, along), (across * views, rows)
+            self._local.stages[views] = _Stages._make(torch.zeros(n, dtype=torch.float32, device="cpu") for n in every)
+        return self._local.stages[views]
+
     def forward(self, x: Tensor) -> Tensor:
-        cells = np.zeros(self._factors.shape[1:], np.float32)
+        s, cells, across = self._stages(), np.zeros(self._factors.shape[1:], np.float32), len(self._to_bins)
         _add_at(flat_float32(x, self._cells.size), self._cells, cells.ravel())
-        planes = np.zeros((len(DISTANCES), self._width, self._views.size, cells.shape[1]), np.float32)
-        _spread(cells, self._factors, self._places, self._views, planes, False)
-        widths = (self._mix @ torch.from_numpy(planes).flatten(1)).view(len(WIDTHS), -1, cells.shape[1])
-        coarse = self._across.T @ (widths @ self._along).view(len(self._across), -1)
-        rows = coarse.view(-1, len(self._to_rows)) @ self._to_rows
-        out = (self._to_bins.T @ rows.view(len(self._to_bins), -1)).view(-1)
-        _add_at(self._core.forward(x * self._share).numpy(), self._core_places, out.numpy())
-        return out
+        _spread(cells, self._factors, self._places, self._views, s.planes.zero_().numpy(), False)
+        torch.mm(self._mix, s.planes.flatten(1), out=s.widths.flatten(1))
+        torch.bmm(s.widths, self._along, out=s.blurred)
+        torch.mm(self._across.T, s.blurred.view(len(self._across), -1), out=s.coarse.view(across, -1))
+        torch.mm(s.coarse, self._to_rows, out=s.rows)
+        out = np.zeros(self.bins.size, np.float32)
+        _to_bins(s.rows.view(across, -1).numpy(), self._to_bins, out.reshape(self._shape[2], -1), False)
+        _add_at(self._core.forward(x * self._share).numpy(), self._core_places, out)
+        return torch.from_numpy(out)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        values = flat_float32(y, self.bins.size)
-        rows = self._to_bins @ torch.from_numpy(values).view(self._shape[2], -1)
-        coarse = (rows.view(-1, self._shape[1]) @ self._to_rows.T).view(len(self._to_bins), -1)
-        widths = (self._across @ coarse).view(len(WIDTHS), -1, len(self._to_rows)) @ self._along.mT
-        planes = (self._mix.T @ widths.flatten(1)).view(len(DISTANCES), self._width, self._views.size, -1)
+        s, values, across = self._stages(), flat_float32(y, self.bins.size), len(self._to_bins)
+        _to_bins(s.rows.zero_().view(across, -1).numpy(), self._to_bins, values.reshape(self._shape[2], -1), True)
+        torch.mm(s.rows, self._to_rows.T, out=s.coarse)
+        torch.mm(self._across, s.coarse.view(across, -1), out=s.blurred.view(len(self._across), -1))
+        torch.bmm(s.blurred, self._along.mT, out=s.widths)
+        torch.mm(self._mix.T, s.widths.flatten(1), out=s.planes.flatten(1))
         cells = np.zeros(self._factors.shape[1:], np.float32)
-        _spread(cells, self._factors, self._places, self._views, planes.numpy(), True)
+        _spread(cells, self._factors, self._places, self._views, s.planes.numpy(), True)
         core = self._core.adjoint(torch.from_numpy(_take(values, self._core_places)))
         return torch.from_numpy(_take(cells.ravel(), self._cells)).add_(core, alpha=self._share)
