@@ -36,6 +36,7 @@ nav:
   - Inputs:
       - files.md
       - counts.md
+      - physics.md
       - maps.md
       - sirf.md
   - Running:

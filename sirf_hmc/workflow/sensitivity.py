@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple, Unpack
 
 import numpy as np
@@ -15,6 +16,8 @@ from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.nuclides import nuclide_named
 from sirf_hmc.optimize.scatter_response import GIVEN
 from sirf_hmc.optimize.survey import survey
+from sirf_hmc.physics.emissions import LINES, within
+from sirf_hmc.physics.photopeak import why_no_lines
 from sirf_hmc.validation import number_between
 from sirf_hmc.workflow.beds import read_study
 from sirf_hmc.workflow.scatter import modelled, sensitivity_remarks
@@ -77,10 +80,22 @@ def measure_sensitivity(
     if hours and not study.activity.exam.nuclide:
         raise InputError("hours_after_assay= needs nuclide=")
     known *= math.exp(-nuclide_named(study.activity.exam.nuclide).rate * hours) if hours else 1
+    _, files, read = study.first
+    lines, own = files.nuclide_in(read), 1.0
+    if (
+        files.mu is None
+        and files.scatter == "auto"
+        and read.background is None
+        and not why_no_lines(lines, read.window)
+    ):
+        # In air the side windows hold only the camera's own spill. Patients' scans get transport, which counts on that.
+        study = read_study(scan, {**options, **timing, "sensitivity": 1.0, "scatter": "none"})
+        rate = partial(files.camera(read).sensitivity, window=read.window)
+        own = rate(within(LINES[lines], read.window)) / rate(LINES[lines])
     study = modelled(study)
     data = DataSet(study.projector(0, 0, study.maps[0])(), study.first.scan)
     found = survey(data, iterations=ITERATIONS, stray="auto")
-    total = found.image.sum() * math.prod(study.grid.spacing) / 1e9
+    total = own * found.image.sum() * math.prod(study.grid.spacing) / 1e9
     counts = float(data.measured_counts.sum(dtype=float))
     scatter = float(data.background.sum(dtype=float, where=True if data.measured is None else data.measured))
     if not counts > scatter:

@@ -159,6 +159,13 @@ def test_a_calibration_is_treated_as_a_patient_is():
     assert found.value == pytest.approx(70, rel=0.025)
 
 
+def test_a_source_in_air_loses_nothing_to_its_side_window():
+    source = ORGAN.on(FINE)
+    scan = scan_of(made(source * 7e4 / source.sum(), 0 * source).windows(), durations=(10.0,) * 24)
+    assert scan.others[2].sum() > 0.005 * scan.counts.sum()
+    assert measure_sensitivity(scan, 100, 0, psf=PSF, nuclide="none").value == pytest.approx(70, rel=0.004)
+
+
 def test_project_and_reconstruct_share_the_physics(truth, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exam = Exam(durations=(10.0,), nuclide="Tc-99m")
