@@ -14,7 +14,7 @@ from sirf_hmc.geometry import Array
 
 ELECTRON = 510.999  # keV
 ELECTRON_RADIUS = 2.81794e-12  # mm
-AVOGADRO = 6.02214e23
+AVOGADRO, FINE_STRUCTURE = 6.02214e23, 1 / 137.036
 ENERGY_STEP, LOWEST, HIGHEST = 0.5, 15.0, 2700.0  # keV
 LIBRARY_LIMIT = 790.0  # keV; xraylib's tables end at 800
 # A scattering's momentum transfer is given as E sin(θ/2), in keV. Beyond the table an electron is as good as free.
@@ -82,6 +82,14 @@ def klein_nishina(energy: ArrayLike) -> Array:
     return 2 * math.pi * ELECTRON_RADIUS**2 * shape
 
 
+def _pair_production(element: int, energy: Array) -> Array:
+    """In cm²/g, by Maximon's series (1968) for the Born approximation, which is a fifth too low for lead."""
+    k = np.maximum(energy / ELECTRON, 2)
+    series = np.polyval([29 / 960, 11 / 60, 23 / 40, 1 / 2, 1], (2 * k - 4) / (2 + k + 2 * np.sqrt(2 * k)))
+    atom = FINE_STRUCTURE * (element * ELECTRON_RADIUS / 10) ** 2 * 2 * math.pi / 3 * (1 - 2 / k) ** 3 * series
+    return atom * AVOGADRO / xraylib.AtomicWeight(element)
+
+
 def energies() -> Array:
     """Those of the tables' rows."""
     return np.maximum(np.arange(0, HIGHEST, ENERGY_STEP), LOWEST)
@@ -92,7 +100,7 @@ def row(energy: ArrayLike) -> Array:
 
 
 def _mass_coefficients(element: int) -> Array:
-    """(energy, process) in cm²/g. Past the library's end each goes on as it was going, with no pair production."""
+    """(energy, process) in cm²/g. Past the library's end each goes on as it was going, and a pair is an absorption."""
     every = energies()
     known, beyond = every[every <= LIBRARY_LIMIT], every[every > LIBRARY_LIMIT]
     processes = xraylib.CS_Photo, xraylib.CS_Compt, xraylib.CS_Rayl
@@ -100,7 +108,7 @@ def _mass_coefficients(element: int) -> Array:
     powers = np.log(table[-1] / table[-200]) / np.log(known[-1] / known[-200])
     falls = (beyond[:, None] / known[-1]) ** powers
     falls[:, 1] = klein_nishina(beyond) / klein_nishina(known[-1])
-    return np.concatenate([table, table[-1] * falls])
+    return np.concatenate([table, table[-1] * falls + np.outer(_pair_production(element, beyond), [1, 0, 0])])
 
 
 def _fluorescence(element: int) -> list[float]:

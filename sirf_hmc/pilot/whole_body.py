@@ -16,8 +16,8 @@ from sirf_hmc.model.body import mapped_body
 BEYOND = 200.0  # three mean free paths: what lies farther past the rows adds little
 END = 12.0  # the depth of image that stands for an end
 ORGAN = 50.0  # how far past an end its pattern of uptake is taken to last
-LIMB_SMOOTHING = 15.0, 5.0, 5.0  # a limb changes slowly along its length
-RIM = 25.0  # the depth of mapped tissue whose uptake stands for that of the tissue beside it
+ROUGH, SMOOTH = (10.0, 3.0, 3.0), (10.0, 4.0, 4.0)  # two blurs' σ; a limb changes slowly along its length
+RIM = 25.0  # the depth of mapped tissue that stands for the tissue beyond it
 ESTIMATED = (
     "the body leaves the map's field of view, so {litres:.2g} L of tissue outside it was estimated from the counts; "
     "activity in and near that tissue is less certain than its interval says"
@@ -70,11 +70,13 @@ def with_limbs(stated: AttenuationMap, image: Array, grid: ImageGrid) -> Attenua
     rim = body & ndimage.maximum_filter(cut, reach)
     if not rim.any():
         return stated
-    inside = ndimage.binary_erosion(body | unknown, np.ones((1, 3, 3), bool)) & rim
-    level = float(np.median(ndimage.gaussian_filter(image, 5 / spacing)[inside if inside.any() else rim]))
+    deep = ndimage.binary_erosion(body | unknown, np.ones((1, 3, 3), bool))
+    edge, near = (part & deep if (part & deep).any() else part for part in (cut, rim))
+    rough = ndimage.gaussian_filter(image, ROUGH / spacing, mode="nearest")
     # A hot node must not swell the outline around it.
-    capped = ndimage.gaussian_filter(image, np.array([10, 3, 3]) / spacing, mode="nearest").clip(max=2 * level)
-    active = ndimage.gaussian_filter(capped, LIMB_SMOOTHING / spacing, mode="nearest") > level / 2
+    smooth = ndimage.gaussian_filter(rough.clip(max=3 * np.median(rough[edge])), SMOOTH / spacing, mode="nearest")
+    # Tissue at the very edge lacks as much attenuation as that beyond it, but may be a limb's marrow and not its fat.
+    active = smooth > min(np.median(smooth[edge]), np.median(smooth[near])) / 2
     pieces, _ = ndimage.label(active & unknown | cut)
     limbs = np.isin(pieces, np.unique(pieces[cut])) & unknown
     if not limbs.any():

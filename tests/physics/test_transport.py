@@ -44,6 +44,12 @@ def test_waters_table_is_nists_on_both_sides_of_the_librarys_end(energy, nist):
     assert 10 * materials.tables(materials.WATER).mu[0, materials.row(energy), 2] == pytest.approx(nist, rel=0.01)
 
 
+def test_leads_table_is_nists_where_pairs_are_made():
+    assert 10 * materials.tables(materials.LEAD).mu[0, materials.row(2000), 2] / 11.35 == pytest.approx(
+        0.04606, rel=0.08
+    )
+
+
 def test_a_collimator_passes_what_angers_formula_says():
     """For hexagonal holes, (0.26 d / L)² (d / (d + t))². The pad on its face takes about a twentieth more."""
     hole, septum, length = collimator = COLLIMATORS["ge-megp"]

@@ -97,7 +97,7 @@ def test_an_arm_outside_the_cts_field_is_found(scan, scatter):
     ct = CTImage(np.where(np.hypot(y, x) < 105, np.where(BODY, 0.0, -1000), -3000), FINE, "HU")
     (found,) = piloted(scan, mu=ct, scatter=scatter).maps
     lacking = 0.154 * (block_sums(BODY, 2) / 8)[~found.field].sum()
-    assert found.values[~found.field].sum() == pytest.approx(lacking, rel=0.25 if scatter == "auto" else 0.6)
+    assert found.values[~found.field].sum() == pytest.approx(lacking, rel=0.25)
     assert "estimated from the counts" in found.cautions[0]
 
 
@@ -181,6 +181,13 @@ def test_project_and_reconstruct_share_the_physics(truth, tmp_path, monkeypatch)
     assert by_row == pytest.approx(truth.windows()[0].sum(axis=(0, 2)), rel=0.05)
     assert main(["reconstruct", "scan.dcm", "--iterations", "30", "-o", "image.nii", *model]) == 0
     assert read_image("image.nii").data.sum() == pytest.approx(activity.sum(), rel=0.04)
+
+
+@pytest.mark.shared
+def test_a_head_that_a_small_field_cuts_is_completed(shared):
+    (found,) = piloted(shared / "clinic/scan.dcm", mu=shared / "clinic/ct_small_field", psf=(1.466, 0.0163)).maps
+    whole = read_image(shared / "spectub/mu.hv").data
+    assert found.values[~found.field].sum() == pytest.approx(whole[~found.field].sum(), rel=0.15)
 
 
 @pytest.mark.shared
