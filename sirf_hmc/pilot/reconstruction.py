@@ -13,6 +13,7 @@ from sirf_hmc.io.attenuation import AttenuationMap
 from sirf_hmc.model.body import followed, mapped_body
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.placed import Placed
 from sirf_hmc.optimize.camera import head_sensitivities
 from sirf_hmc.pilot.osem import Bed, osem, subset_count
 from sirf_hmc.pilot.whole_body import clear_of, with_limbs
@@ -67,6 +68,13 @@ class Pilot:
     @property
     def image(self) -> Array:
         return self._unpacked(self._values)
+
+    def slab(self, number: int) -> slice:
+        """The slices that one bed's projector reads."""
+        operator = self._data[number].operator
+        if not isinstance(operator, Placed):
+            return slice(0, self.grid.shape[0])
+        return slice(round(operator.offset), round(operator.offset) + operator.inner.image_shape[0])
 
     def iterate(self, updates: int) -> None:
         """Whole iterations, with at least this many updates by one subset."""

@@ -88,11 +88,16 @@ def _estimates(
     scanned = range(pilot.scanned.start + extra, pilot.scanned.stop + extra)
     longer = np.pad(pilot.image, ((extra, extra), (0, 0), (0, 0)))
     inside, *beyond = whole_body.sources(longer, body.density, scanned, grid.spacing[0])
-    for bed, one in zip(pilot.beds, pilot.placements, strict=True):
+    for number, (bed, one) in enumerate(zip(pilot.beds, pilot.placements, strict=True)):
         scan, others = bed.scan, _other_windows(bed.scan) if windows else []
         transport = Transport(LINES[peak.nuclide], peak.camera, [scan.window, *others], threads)
         middle = (one.offset + (scan.geometry.rows - grid.shape[0]) / 2) * grid.spacing[0]
         counts = transport.counts(inside, body, scan.geometry, photons, seed, middle, beyond)
+        other_beds, slab = inside.copy(), pilot.slab(number)
+        other_beds[extra + slab.start : extra + slab.stop] = 0
+        if peak.camera.collimator and other_beds.any():  # Their tails reach this bed, and its projector lacks them.
+            own = Transport(transport.own, peak.camera, [scan.window], threads)
+            counts.scattered[0] += own.counts(other_beds, body, scan.geometry, photons // 4, seed, middle).own_tails[0]
         gains = (one.gains[:, None, None] * bed.heads).astype(np.float32)
         yield _estimate(scan, others, _terms(counts, transport.windows, gains))
         del counts  # before the next bed's are made

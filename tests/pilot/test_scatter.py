@@ -12,6 +12,7 @@ from sirf_hmc.geometry import EnergyWindow, Exam
 from sirf_hmc.io import write_image
 from sirf_hmc.io.hounsfield import DENSITY, CTImage
 from sirf_hmc.physics.camera import Camera
+from sirf_hmc.physics.photopeak import camera_of
 from sirf_hmc.simulation import dicom_files, photons
 from sirf_hmc.simulation.phantoms import LONG, Ellipsoid
 from sirf_hmc.simulation.scans import block_sums, finer
@@ -157,6 +158,21 @@ def test_a_calibration_is_treated_as_a_patient_is():
     mu = Image(1000 * block_sums(TRUNK.on(FINE), 2) / 8, GEOMETRY.grid, DENSITY)
     found = measure_sensitivity(scan, 100, 0, mu=mu, psf=PSF, nuclide="none")
     assert found.value == pytest.approx(70, rel=0.025)
+
+
+def test_tails_from_the_next_bed_are_in_this_ones_background(tmp_path):
+    """A ball of I-131, so that the far bed sees only what passes the septa."""
+    whole, limits = ScanGeometry.circular(12, 36, 24, 10.0, radius=150), ((328.0, 401.0),)
+    grid, study = finer(whole, 2).grid, dicom_files.Study.new()
+    source, camera = Ellipsoid.ball((-110, 0, 0), 25).on(grid).astype(np.float32), camera_of(None, "ge-hegp", 364.5)
+    counts = photons.expected(100 * source, source, whole, 2, "I-131", limits, camera, 3e5, 0).windows()[0]
+    for name, rows in (("first", (0, 18)), ("second", (18, 36))):
+        own = {limits[0]: np.random.default_rng(0).poisson(counts[:, slice(*rows)])}
+        exam = Exam(durations=(10.0,), nuclide="I-131", start="2000-01-01T09:00:00")
+        (tmp_path / name).write_bytes(dicom_files.projections(own, whole.cropped(*rows), exam, study))
+    mu = Image(1000 * block_sums(source, 2) / 8, whole.grid, DENSITY)
+    found = piloted([tmp_path / "first", tmp_path / "second"], mu=mu, psf=None, collimator="ge-hegp", bin_mask="none")
+    assert found.beds[1][0].scan.background.sum() == pytest.approx(counts[:, 18:].sum(), rel=0.1)
 
 
 def test_a_source_in_air_loses_nothing_to_its_side_window():
