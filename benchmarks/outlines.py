@@ -23,9 +23,9 @@ import torch
 from bodies import BODIES, USUAL, classes
 
 from sirf_hmc.analysis.outline_checks import contradictions
+from sirf_hmc.settings import Settings
 from sirf_hmc.simulation.anatomies import ModelErrors
 from sirf_hmc.workflow.anatomy_calibration import Abdomens
-from sirf_hmc.workflow.settings import Settings
 
 Row = dict[str, Any]
 EXACT = ModelErrors()
@@ -64,6 +64,7 @@ def run(output: Path, body: str, name: str, number: int, draws: int) -> None:
         rows[row]["contradicted"] = row in ensemble.outlines and any(contradictions(ensemble, row))
     layers = ensemble.header["layers"]
     record = {
+        "seconds": float(ensemble.progress["seconds"].sum()),
         "rows": rows,
         "gradients": ensemble.gradients["sampling"],
         "parameters": {title: estimate.as_dict() for title, estimate in ensemble.sampled.items()},

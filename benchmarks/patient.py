@@ -51,10 +51,10 @@ from sirf_hmc.analysis.fit import predictive_check
 from sirf_hmc.analysis.regions import as_mask, as_regions
 from sirf_hmc.io import attenuation_map, values_on
 from sirf_hmc.io.hounsfield import DENSITY
-from sirf_hmc.optimize.camera import head_sensitivities
-from sirf_hmc.optimize.survey import survey
 from sirf_hmc.physics.emissions import LINES, within
 from sirf_hmc.physics.photopeak import camera_of
+from sirf_hmc.pilot.camera import head_sensitivities
+from sirf_hmc.pilot.image import pilot_image
 from sirf_hmc.simulation.scans import block_sums, fine_projection, finer
 from sirf_hmc.workflow.beds import read_study
 from sirf_hmc.workflow.scatter import modelled
@@ -250,7 +250,7 @@ def _transport_cost(scan: Scan, mu: Image) -> tuple[float, float, float]:
 def cost(folder: Path) -> None:
     torch.set_num_threads(1)
     operator, scan = model(folder, scatter="tew")
-    support = survey(DataSet(operator, scan)).support
+    support = pilot_image(DataSet(operator, scan)).support
     terms = [DataSet(one, scan).term(support, 1) for one in (SPECTProjector(scan, operator.mu, operator.psf), operator)]
     x = torch.ones(int(support.sum()))
     core, tails = np.median([[seconds(partial(term.gradient, x), 3) for term in terms] for _ in range(10)], axis=0)

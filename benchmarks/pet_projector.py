@@ -27,7 +27,7 @@ def parallelproj(library: str, operator: PETProjector, image: np.ndarray) -> tup
     heights = np.concatenate(
         [(np.arange(s.sinograms) - (s.sinograms - 1) / 2) * scanner.axial_step(s) for s in scanner.segments]
     )
-    tilts = np.repeat(scanner.slopes(), [s.sinograms for s in scanner.segments], axis=1).T
+    tilts = np.repeat(scanner.gradients(), [s.sinograms for s in scanner.segments], axis=1).T
     s, spacing = scanner.offsets(), np.array(grid.spacing, np.float32)
     origin, shape = (-(np.array(grid.shape) - 1) / 2 * spacing).astype(np.float32), np.array(grid.shape, np.int32)
     out, back, took = np.zeros(operator.data_shape, np.float32), np.zeros_like(image), 0.0

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 from common import QUIET, seconds
+from sirf_hmc.model.measurement import Measurement
 
 from sirf_hmc import ScanGeometry, SPECTProjector, sample
-from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import LogQuadraticPrior
 from sirf_hmc.operators.base import Restriction

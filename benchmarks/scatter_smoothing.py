@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from sirf_hmc.geometry import Scan
 from sirf_hmc.io.scatter import smoothed_scatter
-from sirf_hmc.optimize.reconstruct import reconstruct
 from sirf_hmc.simulation.phantoms import spheres
 from sirf_hmc.simulation.scans import head_geometry, simulate
+from sirf_hmc.workflow.reconstruct import reconstruct
 
 COUNTS, SCATTER_SHARE, WEIGHT, PIXEL, REPEATS = 1e5, 0.3, 2.0, 8.0, 20
 REGIONS = ("large sphere", "small sphere", "background", "cold sphere")

@@ -18,9 +18,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from sirf_hmc.model.measurement import Measurement
 
 from sirf_hmc import ObjectiveSource, ScanGeometry, SIRFOperator, spectub_model
-from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.operators.sirf.data import spect_templates
 from sirf_hmc.operators.sirf.runtime import borrowed, stir
 from sirf_hmc.workflow.executors import single_threaded

@@ -5,11 +5,7 @@ from importlib import import_module
 
 import lazy_loader
 
-from sirf_hmc import released
-
 __version__ = "0.1.0"
-
-released.keep_importable()
 
 # Names load on first use, so that reading a header does not wait for PyTorch.
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -58,9 +58,8 @@ from .operators.sirf.spect import FastSPECTModel as FastSPECTModel
 from .operators.sirf.spect import spectub_model as spectub_model
 from .operators.sirf.spectub import spectub_operator as spectub_operator
 from .operators.spect.projector import SPECTProjector as SPECTProjector
-from .optimize.reconstruct import reconstruct as reconstruct
-from .optimize.survey import uniform_attenuation as uniform_attenuation
 from .physics.response import Response as Response
+from .pilot.image import uniform_attenuation as uniform_attenuation
 from .reconstructors import HMCReconstructor as HMCReconstructor
 from .reconstructors import SGDReconstructor as SGDReconstructor
 from .reconstructors import TemperedHMCReconstructor as TemperedHMCReconstructor
@@ -71,6 +70,7 @@ from .workflow.additions import add_regions as add_regions
 from .workflow.anatomy_calibration import calibrate_anatomies as calibrate_anatomies
 from .workflow.calibration import calibrate as calibrate
 from .workflow.integration import integrate as integrate
+from .workflow.reconstruct import reconstruct as reconstruct
 from .workflow.sample import resume as resume
 from .workflow.sample import sample as sample
 from .workflow.sensitivity import measure_sensitivity as measure_sensitivity

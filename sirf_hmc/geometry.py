@@ -313,10 +313,12 @@ class ScatterError(NamedTuple):
     Attributes:
         amount: Of a factor on all of it.
         shape: Of the share that should lie where the unscattered counts do, and not where the estimate has it.
+        origin: What the estimate came from, in words.
     """
 
     amount: float
     shape: float
+    origin: str = ""
 
 
 class WindowFit(NamedTuple):

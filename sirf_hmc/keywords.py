@@ -1,189 +1,193 @@
-"""The keywords that `sample` and its relatives share, in groups that an editor and a type checker can see.
+"""Every setting of a run, declared once. The keywords, the command's flags and the stored header come from here.
 
-Each is also an option of the command line. None always stands for the default.
+None always stands for the default.
 """
-
-from __future__ import annotations
 
 import difflib
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from functools import cache
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Protocol, TypedDict
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Protocol, TypedDict, get_args, get_origin, get_type_hints
 
+from msgspec import Meta
+
+from sirf_hmc import defaults
+from sirf_hmc.collimators import COLLIMATORS
 from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import POSITIONS
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # it loads PyTorch
     from sirf_hmc.arrays import Values
 
 File = str | PathLike[str]
 Numbers = float | Sequence[float]
+Pairs = Sequence[Sequence[str]]
+Shapes = Sequence[Sequence[str | float]]
+ALLOWANCES = ("auto", "fit", "none")
 
 
 class DaskClient(Protocol):
     def get_executor(self, **options: Any) -> Executor: ...
 
 
+def option(unit: str | tuple[str, ...], text: str, default: Any = None, **more: Any) -> Meta:
+    """`unit` is what the flag's value is shown as. `more` are msgspec's limits, and argparse's keywords."""
+    limits = {name: more.pop(name) for name in ("gt", "ge", "lt", "le", "pattern") if name in more}
+    count = {"nargs": len(unit)} if isinstance(unit, tuple) else {}
+    return Meta(description=text, extra={"default": default, "flag": {"metavar": unit, **count, **more}}, **limits)
+
+
+def one_of(choices: Sequence[str], text: str, default: str | None = None) -> Meta:
+    return option("|".join(choices), text, default, pattern=rf"\A({'|'.join(choices)})\Z")
+
+
+def repeated(unit: str | tuple[str, ...], text: str) -> Meta:
+    return option(unit, text, action="append")
+
+
 class ReadingOptions(TypedDict, total=False):
-    """How a scan's file is read. `read_scan` explains each. Several windows are photopeaks of one posterior.
+    """How a scan's file is read. `read_scan` explains each. Several windows are photopeaks of one posterior."""
 
-    Here `scatter` may also be "model", for transport, or "auto", the default: transport where there is a map and the
-    nuclide is known, or else the side windows.
-    """
-
-    window: int | Sequence[int] | None
-    scatter: str | None
-    scatter_smoothing: float | None
-    gates: str | None
-    radius: Numbers | None
-    start_angle: Numbers | None
-    direction: str | None
-    extent: float | None
-    pixel_size: Numbers | None
-    centre: Sequence[float] | None
-    position: str | None
+    window: Annotated[int | Sequence[int] | None, option("N", "energy window, from 1 (default: the photopeak)")]
+    scatter: Annotated[
+        str | None, one_of(defaults.SCATTERS, "model is by transport; auto is that, or else the side windows", "auto")
+    ]
+    scatter_smoothing: Annotated[float | None, option("MM", "the side windows' sigma (default: to suit); 0 is none")]
+    gates: Annotated[str | None, one_of(["sum"], "add up the gates of a gated study")]
+    radius: Annotated[Numbers | None, option("MM", "one value, or one for each head or view", nargs="+")]
+    start_angle: Annotated[Numbers | None, option("DEG", "the first head's, or one for each", nargs="+")]
+    direction: Annotated[str | None, option("CW|CCW", "of rotation")]
+    extent: Annotated[float | None, option("DEG", "the arc that each head sweeps")]
+    pixel_size: Annotated[Numbers | None, option("MM", "one value, or row and bin", nargs="+")]
+    centre: Annotated[Sequence[float] | None, option(("L", "P", "S"), "the scan's middle in the patient, mm")]
+    position: Annotated[str | None, one_of(list(POSITIONS), "how the patient lay (Interfile only)")]
 
 
 class ModelOptions(ReadingOptions, total=False):
-    """A scan's forward model. With several photopeaks, a map, a PSF or an energy is given for each, in a list.
+    """A scan's forward model. With several photopeaks, a map, a PSF or an energy is given for each, in a list."""
 
-    Attributes:
-        rows: Keep the rows from the first to just before the second, counted from 0.
-        bin: Sum this many pixels along each side.
-        mu: Attenuation in 1/cm: a map or a CT, as a file or an `Image`; an array; or one value inside the body.
-        mu_scale: The factor that takes a scaled map to 1/cm.
-        energy: The photons' energy in keV; by default the middle of the window.
-        psf: (σ₀ in mm, slope), of an ideal camera.
-        psf_fwhm: (distance, FWHM, another distance, its FWHM), in mm.
-        collimator: A name such as "ge-megp", or (hole diameter, hole length, septum) in mm. It brings the whole
-            camera's response. Without the septum it gives only the PSF.
-        intrinsic: The detector's FWHM in mm, with `collimator`.
-        crystal: The NaI's thickness in mm; by default 9.5.
-        energy_resolution: The FWHM at 140 keV, in percent; by default 9.5.
-        engine: "builtin", which "auto" also means here; or "sirf" for SPECTUB.
-        keep_patient: Copy a DICOM scan's patient to DICOM output.
-    """
-
-    rows: Sequence[int] | None
-    bin: int | None
-    mu: File | Values | Sequence[File | Values] | None
-    mu_scale: float | None
-    energy: Numbers | None
-    psf: Sequence[Numbers] | None
-    psf_fwhm: Sequence[Numbers] | None
-    collimator: str | Sequence[float] | None
-    intrinsic: float | None
-    crystal: float | None
-    energy_resolution: float | None
-    engine: str | None
-    keep_patient: bool | None
+    rows: Annotated[Sequence[int] | None, option(("FIRST", "STOP"), "keep rows FIRST to STOP-1, from 0")]
+    bin: Annotated[int | None, option("N", "sum N x N pixels")]
+    mu: Annotated[
+        "File | Values | Sequence[File | Values] | None",
+        option("FILE|VALUE", "attenuation in 1/cm: a map, a CT, or one value in the body"),
+    ]
+    mu_scale: Annotated[float | None, option("FACTOR", "takes a scaled map's values to 1/cm")]
+    energy: Annotated[Numbers | None, option("KEV", "for a CT and a collimator (default: the window's)")]
+    psf: Annotated[Sequence[Numbers] | None, option(("SIGMA0", "SLOPE"), "an ideal camera's sigma, in mm")]
+    psf_fwhm: Annotated[Sequence[Numbers] | None, option(("D1", "FWHM1", "D2", "FWHM2"), "in mm")]
+    collimator: Annotated[
+        str | Sequence[float] | None,
+        option("NAME|HOLE LENGTH [SEPTUM]", f"its sizes in mm, or one of {', '.join(COLLIMATORS)}"),
+    ]
+    intrinsic: Annotated[float | None, option("FWHM", "the detector's resolution in mm, with a collimator")]
+    crystal: Annotated[float | None, option("MM", "the NaI's thickness", defaults.CRYSTAL)]
+    energy_resolution: Annotated[float | None, option("PERCENT", "the FWHM at 140 keV", defaults.ENERGY_RESOLUTION)]
+    engine: Annotated[str | None, one_of(defaults.ENGINES, "sirf uses SPECTUB; for a scan, auto is builtin")]
+    keep_patient: Annotated[bool | None, option("", "copy a DICOM scan's patient to DICOM output")]
 
 
 class ActivityOptions(TypedDict, total=False):
     """What ties the image to the activity in the patient. Each replaces what a file says.
 
-    Attributes:
-        sensitivity: Counts a second for each MBq, for one head in air; one for each photopeak. Images and means are
-            then in Bq/mL, and totals in MBq.
-        sensitivity_error: Its sd, in percent.
-        mu_error: The sd of the attenuation map's scale, in percent.
-        frame_duration: The seconds that a view lasted: one value, or one for each bed.
-        nuclide: Such as "Lu-177", for decay and for transport; or "none", to leave decay out.
-        bed_starts: When each bed began, in seconds.
-        hours_after_injection: At the start of the scan.
-        injected: In MBq, at the injection.
-        patient_weight: In kg.
+    With a sensitivity, images and means are in Bq/mL, and totals in MBq.
     """
 
-    sensitivity: Numbers | None
-    sensitivity_error: float | None
-    mu_error: float | None
-    frame_duration: Numbers | None
-    nuclide: str | None
-    bed_starts: Sequence[float] | None
-    hours_after_injection: float | None
-    injected: float | None
-    patient_weight: float | None
+    sensitivity: Annotated[Numbers | None, option("CPS_PER_MBQ", "one head's in air, for each photopeak", nargs="+")]
+    sensitivity_error: Annotated[float | None, option("PERCENT", "its sd")]
+    mu_error: Annotated[float | None, option("PERCENT", "the sd of the attenuation map's scale")]
+    frame_duration: Annotated[Numbers | None, option("SECONDS", "a view's: one value, or one for each bed", nargs="+")]
+    nuclide: Annotated[str | None, option("NAME|none", "such as Lu-177, if the file names none; none leaves decay out")]
+    bed_starts: Annotated[Sequence[float] | None, option("SECONDS", "when each bed began", nargs="+")]
+    hours_after_injection: Annotated[float | None, option("HOURS", "at the start of the scan")]
+    injected: Annotated[float | None, option("MBQ", "at the injection, for the percentage of it and SUV")]
+    patient_weight: Annotated[float | None, option("KG", "for SUV")]
 
 
-class QuestionOptions(TypedDict, total=False):
-    """Further regions, and what is asked of regions. Positions are (left, posterior, superior) in mm.
+class RegionOptions(TypedDict, total=False):
+    """Further regions. Positions are (left, posterior, superior) in mm."""
 
-    Attributes:
-        structures: The names to pick from `regions`.
-        names: For a label image: one name for each label in rising order, or "label=name".
-        sphere: Each is (name, x, y, z, radius).
-        box: Each is (name, x, y, z, and its full size along those).
-        margin: Grow every region by this many mm.
-        ratio: Pairs of regions: the mean of the first over that of the second.
-        binding_ratio: Pairs: (target - reference) / reference.
-        asymmetry: Pairs: (left - right) over their average.
-        total: Regions whose voxels are summed.
-        density: Regions whose mean is divided by the support's.
-    """
+    structures: Annotated[
+        Sequence[str] | None, option("NAME", "use only these of the regions", nargs="+", action="extend")
+    ]
+    names: Annotated[
+        Sequence[str] | Mapping[int, str] | None,
+        option("NAME", "one for each label in rising order, or LABEL=NAME", nargs="+", action="extend"),
+    ]
+    sphere: Annotated[Shapes | None, repeated(("NAME", "X", "Y", "Z", "RADIUS"), "its centre, then its radius")]
+    box: Annotated[Shapes | None, repeated(("NAME", "X", "Y", "Z", "DX", "DY", "DZ"), "its centre, then its full size")]
+    margin: Annotated[float | None, option("MM", "grow each of these regions by MM")]
 
-    structures: Sequence[str] | None
-    names: Sequence[str] | Mapping[int, str] | None
-    sphere: Sequence[Sequence[str | float]] | None
-    box: Sequence[Sequence[str | float]] | None
-    margin: float | None
-    ratio: Sequence[Sequence[str]] | None
-    binding_ratio: Sequence[Sequence[str]] | None
-    asymmetry: Sequence[Sequence[str]] | None
-    total: Sequence[str] | None
-    density: Sequence[str] | None
+
+class QuantityOptions(TypedDict, total=False):
+    """What is asked of regions, by their names."""
+
+    ratio: Annotated[Pairs | None, repeated(("A", "B"), "the mean of A over the mean of B")]
+    binding_ratio: Annotated[Pairs | None, repeated(("TARGET", "REFERENCE"), "(target - reference) / reference")]
+    asymmetry: Annotated[Pairs | None, repeated(("LEFT", "RIGHT"), "(left - right) over their average")]
+    total: Annotated[Sequence[str] | None, repeated("REGION", "the sum of the region's voxels")]
+    density: Annotated[Sequence[str] | None, repeated("REGION", "the region's mean over the support's mean")]
+
+
+class QuestionOptions(RegionOptions, QuantityOptions, total=False):
+    """Further regions, and what is asked of regions."""
 
 
 class SamplingOptions(TypedDict, total=False):
     """What decides a run's draws, apart from its data and its prior. docs/sampling.md explains each."""
 
-    chains: int | None
-    warmup: int | None
-    shared_warmup: float | None
-    draws: int | None
-    target_ess: float | None
-    seed: int | None
-    likelihood: str | None
-    epsilon: float | None
-    stray: str | None
-    heads: str | None
-    resolution: str | None
-    scatter_scale: str | None
-    outline_error: float | None
-    preset: str | None
-    boundary: str | None
-    thin: int | None
-    start: str | None
-    mass: str | None
-    integrator: str | None
-    steps: int | Sequence[int] | None
-    max_gradients: int | None
-    target_accept: float | None
-    persistence: float | None
-    subsets: int | None
-    replicas: int | None
-    ladder: str | None
-    ladder_ratio: float | None
-    max_temperature: float | None
+    chains: Annotated[int | None, option("N", "independent chains", 4, ge=1)]
+    warmup: Annotated[int | None, option("N", "tuning iterations for each chain", 100, ge=0)]
+    shared_warmup: Annotated[
+        float | None, option("SHARE", "of the warm-up that further chains take from the first two", 0.7, ge=0, lt=1)
+    ]
+    draws: Annotated[int | None, option("N", "kept for each chain", 500, ge=1)]
+    target_ess: Annotated[float | None, option("N", "sample until every row has N effective draws", gt=0)]
+    seed: Annotated[int | None, option("N", "fixes every draw", 0, ge=0)]
+    likelihood: Annotated[str | None, one_of(["poisson", "chi2"], "of the counts", defaults.LIKELIHOOD)]
+    epsilon: Annotated[float | None, option("COUNTS", "chi2 weights are 1/(y + epsilon)", defaults.EPSILON, gt=0)]
+    stray: Annotated[str | None, one_of(ALLOWANCES, "sample a level of stray counts; auto, if air shows one", "auto")]
+    heads: Annotated[str | None, one_of(ALLOWANCES, "sample the heads' sensitivities; auto, if they differ", "auto")]
+    resolution: Annotated[
+        str | None, one_of(ALLOWANCES, "the PSF's error: a prior if there are outlines, sampled, or none", "auto")
+    ]
+    scatter_scale: Annotated[str | None, one_of(ALLOWANCES, "the scatter's error: a prior, sampled, or none", "auto")]
+    # A layer has no cells further out than a few times the most.
+    outline_error: Annotated[float | None, option("MM", "the sd of each outline's surface", 0.0, ge=0, le=3)]
+    preset: Annotated[str | None, one_of(["default", "published"], "published is the paper's recipe", "default")]
+    boundary: Annotated[
+        str | None, one_of(["smooth", "reflect", "project", "clip"], "at zero; the last two are inexact", "smooth")
+    ]
+    thin: Annotated[int | None, option("N", "keep one iteration in N", 1, ge=1)]
+    start: Annotated[str | None, one_of(["mlem", "sgd"], "MLEM with noise, or the SGD optimum", "mlem")]
+    mass: Annotated[str | None, one_of(["tuned", "identity"], "the mass matrix", "tuned")]
+    integrator: Annotated[str | None, one_of(["leapfrog", "two-stage", "three-stage"], "of a step", "three-stage")]
+    steps: Annotated[int | Sequence[int] | None, option(("MIN", "MAX"), "steps in a trajectory (default: tuned)")]
+    max_gradients: Annotated[int | None, option("N", "the most in a tuned trajectory", 128, ge=1)]
+    target_accept: Annotated[float | None, option("P", "the acceptance rate that sets the step", 0.85, gt=0, lt=1)]
+    persistence: Annotated[float | None, option("A", "the share of momentum kept between draws", 0.7, ge=0, lt=1)]
+    subsets: Annotated[int | None, option("N", "ordered subsets inside a trajectory (default: tuned)", ge=1)]
+    replicas: Annotated[int | None, option("N", "2 or more turns on parallel tempering", 1, ge=1)]
+    ladder: Annotated[str | None, one_of(["tuned", "geometric"], "of temperatures", "tuned")]
+    ladder_ratio: Annotated[float | None, option("R", "of a geometric ladder", 1.25, gt=1)]
+    max_temperature: Annotated[float | None, option("T", "fix the hottest replica's temperature", gt=1)]
 
 
 class RunningOptions(TypedDict, total=False):
     """How a run goes. None of it changes the draws.
 
     Attributes:
-        time_budget: Stop after this many seconds.
         executor: A `concurrent.futures` executor or a Dask client, to run the chains.
-        scheduler: A Dask scheduler's address, for the same.
-        workers: The cores to use here; by default all.
         progress: Show a progress bar. True by default.
         warn: Give a `ConvergenceWarning` for an unconverged run. True by default.
         report: Write report.html in the run's folder. True by default.
     """
 
-    time_budget: float | None
+    time_budget: Annotated[float | None, option("TIME", "stop after so many seconds; or as 15m or 2h", gt=0)]
+    workers: Annotated[int | None, option("N", "cores to use here (default: all)")]
+    scheduler: Annotated[str | None, option("ADDRESS", "run on this Dask scheduler's workers")]
     executor: Executor | DaskClient | None
-    scheduler: str | None
-    workers: int | None
     progress: bool
     warn: bool
     report: bool
@@ -199,6 +203,28 @@ class SampleOptions(RunOptions, ModelOptions, total=False):
 
 class CalibrationOptions(QuestionOptions, SamplingOptions, total=False):
     """Those of `calibrate`."""
+
+
+class Declared(NamedTuple):
+    """A setting: the type of one of its values, its limits and help, its default, and argparse's keywords."""
+
+    kind: type
+    meta: Meta
+    default: Any
+    flag: dict[str, Any]
+
+
+@cache
+def declared(group: type) -> dict[str, Declared]:
+    """Those of a group that the command line has too."""
+    found = {}
+    for name, hint in get_type_hints(group, localns={"Values": object}, include_extras=True).items():
+        if get_origin(hint) is Annotated:
+            kind, meta = get_args(hint)
+            while get_args(kind):
+                kind = get_args(kind)[0]
+            found[name] = Declared(kind, meta, **meta.extra)
+    return found
 
 
 def names_of(group: type) -> list[str]:

@@ -14,8 +14,8 @@ import pytest
 import sirf_hmc
 from sirf_hmc.cli import main, parser
 from sirf_hmc.cli.options import with_collimator_joined
+from sirf_hmc.settings import Settings
 from sirf_hmc.simulation import therapy
-from sirf_hmc.workflow.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 SMALL = therapy.Camera(voxel_size=9.6, views=8)

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.store import FILE_NAME
+from sirf_hmc.ensemble.stored import Regions
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import Array
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ CONDITIONAL = (
 
 def conditions(ensemble: Ensemble) -> str:
     """What the figures stand for, and what their intervals leave out."""
-    if not (ensemble.header["layers"] or ensemble.header["activity"] or ensemble.header["scatter_errors"]):
+    if not (ensemble.header["layers"] or ensemble.header["activity"] or ensemble.header["cut"]):
         return CONDITIONAL
     when = ensemble.reference_time and f"Activities are those at {ensemble.reference_time}. "
     return f"{when}Intervals are conditional on the forward model and the prior. {left_out(ensemble)}"
@@ -64,7 +64,7 @@ class Answer(Estimate):
         cautions: Iterable[str] = (),
         plain: Array | None = None,
     ) -> Answer:
-        """`plain` are the draws before any doubts were added."""
+        """`plain` are the draws with the cut parameters at their stated values."""
         estimate = Estimate.widened(values, values if plain is None else plain, level)
         flag, cautions = run_flag(ensemble), list(cautions)
         if math.isnan(estimate.mean):
@@ -92,8 +92,8 @@ class Answer(Estimate):
         return float(np.sqrt(share * (1 - share) / effective))
 
     def as_dict(self) -> dict[str, Any]:
-        numbers = Estimate(**{item.name: vars(self)[item.name] for item in fields(Estimate)}).as_dict()
-        numbers |= {key: value for key, value in (("unit", self.unit), ("budget", dict(self.budget))) if value}  # type: ignore[misc]
+        numbers: dict[str, Any] = super().as_dict()
+        numbers |= {key: value for key, value in (("unit", self.unit), ("budget", dict(self.budget))) if value}
         return {**numbers, "converged": self.converged, "flag": self.flag, "cautions": list(self.cautions)}
 
     def __str__(self) -> str:

@@ -7,11 +7,10 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from sirf_hmc.ensemble.doubts import SOURCES
+from sirf_hmc.ensemble.cut import SOURCES
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.effects import Resolution, ScatterScale
-from sirf_hmc.model.layered import AXES, SHIFT
+from sirf_hmc.model.layer_prior import AXES, SHIFT
 
 NEVER = "motion, dead time, and errors in the shapes of the camera's response and of the attenuation map"
 OMITTED = {
@@ -28,15 +27,15 @@ def _sampled(ensemble: Ensemble, source: str, regions: Sequence[str]) -> list[Ar
     if source == "outline":
         titles = [f"{SHIFT} ({name}, {axis})" for name in regions for axis in AXES]
         return [ensemble.sampled[title].values for title in titles if title in ensemble.sampled]
-    kind = {"resolution": Resolution.kind, "scatter": ScatterScale.kind}.get(source)
-    blocks = (values for name, values in ensemble.parameters.items() if kind and name.endswith(kind))
+    blocks = (ensemble.parameters[block["name"]] for block in ensemble.header["blocks"] if block["role"] == source)
     return [column for values in blocks for column in np.moveaxis(values, 2, 0)]
 
 
 def budget(ensemble: Ensemble, regions: Sequence[str], draws: Callable[[Collection[str]], Array]) -> dict[str, float]:
-    """The sd from each source; their squares add up to about the row's variance. `draws` has the named doubts added.
+    """The sd from each source; their squares add up to about the row's variance.
 
-    A sampled parameter's part is what a regression on it explains. Counting is the rest, with the prior's share.
+    `draws` gives the row with only the named sources' cut parameters varied. A sampled parameter's part is what a
+    regression on it explains. Counting is the rest, with the prior's share.
     """
     plain = draws(())
     if plain.size < 2 or not np.isfinite(plain).all():
@@ -50,16 +49,16 @@ def budget(ensemble: Ensemble, regions: Sequence[str], draws: Callable[[Collecti
             errors = plain.ravel() - design @ np.linalg.lstsq(design, plain.ravel(), rcond=None)[0]
             explained = max(left - float(errors @ errors) / (plain.size - len(columns)), 0)
         left -= explained
-        if source in ensemble.doubts.sources:
+        if source in ensemble.rows.sources:
             explained += float((draws((source,)) - plain).var())
-        if own or source in ensemble.doubts.sources:
+        if own or source in ensemble.rows.sources:
             parts[source] = math.sqrt(explained)
     return {"counting": math.sqrt(left), **parts}
 
 
 def left_out(ensemble: Ensemble) -> str:
     """A plain line on what no row's error holds."""
-    held = {*ensemble.doubts.sources, *(name for name in SOURCES[:2] if _sampled(ensemble, name, ()))}
+    held = {*ensemble.rows.sources, *(name for name in SOURCES[:2] if _sampled(ensemble, name, ()))}
     if not ensemble.settings["outline_error"]:
         held.discard("outline")  # all that is in is a perfect outline's rounding
     held |= set() if ensemble.unit else {"calibration"}

@@ -104,7 +104,7 @@ def predictive_check(ensemble: Ensemble, *, draws: int | None = None, data_set: 
         chi2 = chi2.updated(np.array([sums[0], math.sqrt(sums[2])]) / sums[1])
     del means, expected
     # The mean's projection spares summed residuals the Monte Carlo error of a thinned one.
-    mean, sd = model.expected(ensemble.mean()[ensemble.support]), np.sqrt(squares / chi2.seen, out=squares)
+    mean, sd = model.expected(ensemble.conditional.moments[0]), np.sqrt(squares / chi2.seen, out=squares)
     counts, mean, sd, measured = (v.reshape(model.shape) for v in (model.counts, mean, sd, model.measured))
     value, spread = chi2.mean.tolist()
     view_axis, flag = model.operator.view_axis, run_flag(ensemble)

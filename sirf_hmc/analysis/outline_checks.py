@@ -8,8 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sirf_hmc.ensemble.ensemble import Ensemble
-from sirf_hmc.model.effects import Resolution
-from sirf_hmc.model.layered import AXES, OWN_SHIFT, SHIFT
+from sirf_hmc.model.layer_prior import AXES, OWN_SHIFT, SHIFT
 
 SDS, MOST_SPOTS = 3.0, 10
 FAR = 3.5 * OWN_SHIFT  # mm from the others' shift; further than the prior allows
@@ -41,16 +40,22 @@ def contradictions(ensemble: Ensemble, name: str) -> Iterator[str]:
             )
     own = next(outline for outline in record["outlines"] if outline["name"] == name)
     # A PSF that is too wide looks like an outline that is too large.
-    widths = [draws.mean() for block, draws in ensemble.parameters.items() if block.endswith(Resolution.kind)]
+    blocks = (block["name"] for block in ensemble.header["blocks"] if block["role"] == "resolution")
+    widths = [ensemble.parameters[block].mean() for block in blocks]
     growth = own["growth"] + own["growth_by_width"] * (float(np.mean(widths or 1)) - 1)
-    if abs(growth) > max(LEAST_GROWTH, SDS * ensemble.settings["outline_error"], GROWTH_SDS * own["growth_sd"]):
+    by_width = own["growth_by_width"] * sum(one["sd"] for one in ensemble.header["cut"] if one["role"] == "resolution")
+    allowed = SDS * math.hypot(ensemble.settings["outline_error"], by_width)
+    if abs(growth) > max(LEAST_GROWTH, allowed, GROWTH_SDS * own["growth_sd"]):
         side = "outside" if growth > 0 else "inside"
         found = (
             f'put the edge of "{name}" about {abs(growth):.1f} mm {side} its outline'
             if abs(growth) <= MOST_GROWTH
             else f'fit no edge near the outline of "{name}"'
         )
-        yield f"The counts {found}, so its interval is too narrow: redraw it, or give a larger outline_error=."
+        yield (
+            f"The counts {found}, so its interval is too narrow: check the PSF, redraw the outline, or give a larger "
+            "outline_error=."
+        )
     for spot in record["hot_spots"]:
         if name in spot["touches"]:
             yield (

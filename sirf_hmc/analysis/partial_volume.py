@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from sirf_hmc.analysis.regions import grown
-from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.stored import Regions
 from sirf_hmc.geometry import Array
 
 CONTRAST, SPILL = 0.1, 0.02  # the least that matter, as shares of the region's own value
@@ -50,7 +51,9 @@ def edge_warnings(ensemble: Ensemble, regions: Regions) -> dict[str, str]:
             parts[name] = zones
     if not parts:
         return {}
-    means = ensemble.region_means({f"{i} {name}": zone for name in parts for i, zone in enumerate(parts[name])})
+    means = ensemble.conditional.region_means(
+        {f"{i} {name}": zone for name in parts for i, zone in enumerate(parts[name])}
+    )
     found = {}
     for name, (voxels, rim, _) in parts.items():
         inside, beside, around = (means[f"{i} {name}"] for i in range(3))

@@ -103,8 +103,8 @@ def _stride(ensemble: Ensemble, draws: int | None) -> int:
 
 
 def thinned(ensemble: Ensemble, draws: int | None = None) -> Iterator[Array]:
-    """Every n-th draw of each chain on the support: about `draws` in all, and one from each chain at least."""
-    for _, block in ensemble.blocks(_stride(ensemble, draws)):
+    """Every n-th conditional draw of each chain: about `draws` in all, and one from each chain at least."""
+    for _, block in ensemble.conditional.blocks(_stride(ensemble, draws)):
         for draw in block:
             yield draw.astype(float)
 

@@ -14,15 +14,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, diags_array
 
 from sirf_hmc.analysis.added import all_regions
 from sirf_hmc.analysis.answer import Answer
 from sirf_hmc.analysis.budget import budget
 from sirf_hmc.analysis.outline_checks import contradictions
 from sirf_hmc.analysis.regions import OneRegion, as_voxels
-from sirf_hmc.ensemble.doubts import Amounts
-from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
+from sirf_hmc.ensemble.stored import Regions
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 
@@ -128,7 +129,8 @@ def estimate(ensemble: Ensemble, function: Callable[[Array], ArrayLike], *, leve
             raise InputError("the function must return one number for each image; for arrays, use ensemble.map")
         return float(value.item())
 
-    return Answer.judged(ensemble, getattr(function, "__name__", "function"), ensemble.map(number), level)
+    plain = None if ensemble.conditional is ensemble.draws else ensemble.conditional.map(number)
+    return Answer.judged(ensemble, getattr(function, "__name__", "function"), ensemble.map(number), level, plain=plain)
 
 
 def correlations(answers: Sequence[Answer]) -> Array:
@@ -152,19 +154,20 @@ def evaluate(
     used = {name: _look_up(regions, name) for quantity in quantities for name in quantity.regions}
     if any(quantity.kind == "density" for quantity in quantities):
         used[""] = np.flatnonzero(ensemble.support)  # no region has an empty name
-    drawn = {name: list(contradictions(ensemble, name)) for name in used if ensemble.is_outline(name, used[name])}
+    drawn = {name: list(contradictions(ensemble, name)) for name in used if ensemble.rows.is_outline(name, used[name])}
     if weighted and drawn:
         raise InputError(f'"{next(iter(drawn))}" is an outline, so it has a concentration and no weighted mean')
-    amounts = _weighted_amounts(ensemble, used) if weighted else ensemble.amounts(used)
+    amounts = ensemble.rows.amounts(used, _by_variance(ensemble, used) if weighted else None)
     outside = {name: 1 - float(ensemble.support.flat[voxels].mean()) for name, voxels in used.items()}
     amounts |= {name: own._replace(total=own.total * math.nan) for name, own in amounts.items() if outside[name] == 1}
     answers = []
     for quantity in quantities:
-        names, draws = quantity.regions, partial(ensemble.values, quantity, used, amounts)
-        divisor = ensemble.values(Quantity("mean", names[-1:]), used, amounts)
+        names, draws = quantity.regions, partial(ensemble.rows.values, quantity, amounts)
+        divisor = ensemble.rows.values(Quantity("mean", names[-1:]), amounts, None)
         cautions = [*_cautions(quantity, outside, divisor), *(line for n in names for line in drawn.get(n, ()))]
-        answer = Answer.judged(ensemble, quantity.name, draws(), level, cautions, draws(()))
-        answers.append(replace(answer, unit=ensemble.unit_of(quantity.kind), budget=budget(ensemble, names, draws)))
+        answer = Answer.judged(ensemble, quantity.name, draws(None), level, cautions, draws(()))
+        parts = {} if math.isnan(answer.mean) else budget(ensemble, names, draws)
+        answers.append(replace(answer, unit=ensemble.unit_of(quantity.kind), budget=parts))
     return answers
 
 
@@ -188,15 +191,11 @@ def _one(ensemble: Ensemble, kind: str, regions: list[Any], level: float, weight
     return evaluate(ensemble, [Quantity(kind, tuple(names))], found, weighted=weighted, level=level)[0]
 
 
-def _weighted_amounts(ensemble: Ensemble, regions: Regions) -> dict[str, Amounts]:
+def _by_variance(ensemble: Ensemble, regions: Regions) -> csr_array:
     """Weights are 1 / (variance + ε). Voxels outside the support have no variance, and are left out."""
-    variance = ensemble.sd()[ensemble.support] ** 2
-    weights = 1 / (variance + (1e-9 * variance.mean() or 1.0))
-    columns = [np.flatnonzero(np.isin(np.flatnonzero(ensemble.support), voxels)) for voxels in regions.values()]
-    shares = [(index, weights[index] / (weights[index].sum() or 1.0)) for index in columns]
-    values = np.hstack([[block[:, index] @ share for index, share in shares] for _, block in ensemble.blocks()])
-    means = zip(regions, values.reshape(len(regions), ensemble.chains, -1), strict=True)
-    return {name: Amounts.of(own, regions[name].size) for name, own in means}
+    variance = ensemble.conditional.moments[1] ** 2
+    weights = ensemble.draws.averaging(regions) @ diags_array(1 / (variance + (1e-9 * variance.mean() or 1.0)))
+    return csr_array(diags_array(1 / np.maximum(weights.sum(axis=1), 1e-300)) @ weights)
 
 
 def _cautions(quantity: Quantity, outside: dict[str, float], divisor: Array) -> Iterator[str]:

@@ -56,7 +56,7 @@ def _compute(ensemble: Ensemble) -> dict[str, Any]:
         return (model.counts * np.log(m) - m) * model.measured
 
     # Sums are taken about the mean image's value, which keeps the exponentials in range.
-    centre = model.expected(ensemble.mean()[ensemble.support])
+    centre = model.expected(ensemble.conditional.moments[0])
     shift, sums, sizes = log_p(centre), np.zeros((BATCHES, 3, centre.size)), np.zeros(BATCHES)
     for number, m in enumerate(expected_counts(ensemble, model)):
         change, batch = log_p(m) - shift, number * BATCHES // total

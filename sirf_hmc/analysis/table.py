@@ -12,8 +12,9 @@ from sirf_hmc.analysis.answer import CONDITIONAL, Answer, conditions, run_flag
 from sirf_hmc.analysis.outline_checks import hot_spots, shift_of
 from sirf_hmc.analysis.partial_volume import edge_warnings
 from sirf_hmc.analysis.quantities import evaluate
-from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import Quantity
+from sirf_hmc.ensemble.stored import Regions
 from sirf_hmc.ensemble.verdict import Verdict
 
 

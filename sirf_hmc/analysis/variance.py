@@ -100,6 +100,6 @@ def residual_backprojection(ensemble: Ensemble, mask: Any = None) -> Residual:
 def backprojected_chi2(ensemble: Ensemble) -> Array:
     """Pᵀ[W(y - m)²] / Pᵀ1 at the mean image: the average χ² of the bins that see each voxel."""
     model = Projection(ensemble)
-    residual = model.counts - model.expected(ensemble.mean()[ensemble.support])
+    residual = model.counts - model.expected(ensemble.conditional.moments[0])
     total = model.adjoint(model.weights * residual**2)
     return ensemble.unpack(np.divide(total, model.sensitivity, out=np.zeros_like(total), where=model.sensitivity > 0))

@@ -1,4 +1,4 @@
-"""The commands that read finished runs: `report`, `regions` and `compare`."""
+"""The commands that read finished runs: `report`, `describe`, `regions` and `compare`."""
 
 from __future__ import annotations
 
@@ -17,6 +17,10 @@ def add_parsers(commands: Any) -> None:
     report.add_argument("-o", "--output", metavar="FILE.html", help="write only the page, here")
     report.add_argument("--overwrite", action="store_true", help="let -o replace a file")
     report.set_defaults(run=_report)
+
+    describe = commands.add_parser("describe", help="print a run's model, and each parameter with its prior")
+    describe.add_argument("folder", metavar="DIR")
+    describe.set_defaults(run=_describe)
 
     regions = commands.add_parser("regions", help="show a run's intervals, and add regions and ratios to it")
     regions.add_argument("folder", metavar="DIR")
@@ -49,6 +53,12 @@ def _report(args: argparse.Namespace) -> None:
     ensemble = Ensemble(args.folder)
     path = write_report(ensemble, args.output, overwrite=args.overwrite)
     print(f"{spelt(ensemble.verdict)}\nWrote {path}")
+
+
+def _describe(args: argparse.Namespace) -> None:
+    from sirf_hmc.ensemble.ensemble import Ensemble
+
+    Ensemble(args.folder).describe()
 
 
 def _regions(args: argparse.Namespace) -> None:

@@ -6,15 +6,12 @@ import argparse
 import math
 from typing import Any
 
+from sirf_hmc.cli.options import flags, given
 from sirf_hmc.cli.spelling import flag
 from sirf_hmc.errors import InputError
+from sirf_hmc.keywords import QuantityOptions, RegionOptions
 
-PAIRS = {
-    "ratio": (("A", "B"), "the mean of A over the mean of B"),
-    "binding_ratio": (("TARGET", "REFERENCE"), "(target - reference) / reference"),
-    "asymmetry": (("LEFT", "RIGHT"), "(left - right) over their average"),
-}
-SINGLES = {"total": "the sum of the region's voxels", "density": "the region's mean over the support's mean"}
+SHAPES, QUANTITIES = flags(RegionOptions), flags(QuantityOptions)
 
 
 def add_region_options(parser: argparse.ArgumentParser, outlines: bool = False) -> None:
@@ -32,42 +29,24 @@ def add_region_options(parser: argparse.ArgumentParser, outlines: bool = False) 
     if outlines:
         text = "organs and lesions at whose edges the activity may jump, in the same formats; may be repeated"
         group.add_argument("--outlines", action="append", metavar="FILE", help=text)
-    group.add_argument("--structures", nargs="+", action="extend", metavar="NAME", help="use only these of the regions")
-    group.add_argument(
-        "--names",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="NAME",
-        help="one for each label in rising order, or LABEL=NAME",
-    )
-    group.add_argument("--sphere", nargs=5, action="append", default=[], metavar=("NAME", "X", "Y", "Z", "RADIUS"))
-    group.add_argument(
-        "--box",
-        nargs=7,
-        action="append",
-        default=[],
-        metavar=("NAME", "X", "Y", "Z", "DX", "DY", "DZ"),
-        help="its centre, then its full size",
-    )
-    group.add_argument("--margin", type=float, default=0.0, metavar="MM", help="grow each of these regions by MM")
+    for name, details in SHAPES.items():
+        group.add_argument(flag(name), **details)
 
 
 def add_quantity_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("quantities", "Each can be repeated, and takes regions by name.")
-    for kind, (names, text) in PAIRS.items():
-        group.add_argument(flag(kind), nargs=2, action="append", metavar=names, help=text)
-    for kind, text in SINGLES.items():
-        group.add_argument(flag(kind), action="append", metavar="REGION", help=text)
+    for name, details in QUANTITIES.items():
+        group.add_argument(flag(name), **details)
     return group
 
 
 def region_specs(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `sample` for the region options that were given."""
-    keywords: dict[str, Any] = {name: vars(args).get(name) for name in ("regions", "outlines", "structures", "names")}
+    keywords: dict[str, Any] = {name: vars(args).get(name) for name in ("regions", "outlines", *SHAPES)}
     for name in ("sphere", "box"):
-        keywords[name] = [[title, *(finite(flag(name), text) for text in rest)] for title, *rest in vars(args)[name]]
-    keywords["margin"] = finite("--margin", args.margin)
+        keywords[name] = [
+            [title, *(finite(flag(name), text) for text in rest)] for title, *rest in keywords[name] or ()
+        ]
     for name in ("regions", "outlines"):
         if len(keywords[name] or ()) == 1:
             keywords[name] = keywords[name][0]
@@ -75,7 +54,7 @@ def region_specs(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def quantity_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    return {kind: vars(args)[kind] for kind in (*PAIRS, *SINGLES) if vars(args)[kind]}
+    return given(args, QUANTITIES)
 
 
 def finite(option: str, text: str | float) -> float:

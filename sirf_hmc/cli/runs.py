@@ -30,7 +30,7 @@ def add_parsers(commands: Any) -> None:
     parser.add_argument(
         "--support", type=options.support_option, default=defaults.SUPPORT, metavar="auto|body|all|FILE"
     )
-    parser.add_argument("--keep-patient", action="store_true", help="copy a DICOM scan's patient to DICOM output")
+    parser.add_argument("--keep-patient", **options.PATIENT["keep_patient"])
     options.add_model(parser, peaks=True)
     options.add_group(parser, "activity (each replaces the file's value)", options.ACTIVITY)
     add_region_options(parser, outlines=True)
@@ -56,7 +56,7 @@ def _duration(text: str) -> float:
 
 def _add_running(parser: argparse.ArgumentParser) -> None:
     group = options.add_resources(parser)
-    group.add_argument("--time-budget", type=_duration, metavar="TIME", help="stop after this long: 90s, 15m or 2h")
+    group.add_argument("--time-budget", **options.TIME_BUDGET | {"type": _duration})
 
 
 def _running(args: argparse.Namespace) -> dict[str, Any]:
@@ -67,10 +67,7 @@ def _sample(args: argparse.Namespace) -> None:
     from sirf_hmc.workflow.sample import sample
 
     keywords = options.model_keywords(args) | region_specs(args) | quantity_keywords(args) | _running(args)
-    keywords |= options.given(args, options.SETTINGS | options.ACTIVITY) | {
-        "support": args.support,
-        "keep_patient": args.keep_patient or None,
-    }
+    keywords |= options.given(args, options.SETTINGS | options.ACTIVITY | options.PATIENT) | {"support": args.support}
     _conclude(sample(options.scan_files(args.scan), output=args.output, **keywords))
 
 
@@ -82,11 +79,10 @@ def _resume(args: argparse.Namespace) -> None:
 
 def _demo(args: argparse.Namespace) -> None:
     from sirf_hmc.workflow.demo import prepare_demo
-    from sirf_hmc.workflow.request import sample_files
+    from sirf_hmc.workflow.sample import sample
 
-    request, truths = prepare_demo(args.output, options.given(args, options.SETTINGS), args.voxel_size)
-    pairs = [quantity.regions for quantity in truths if quantity.kind == "binding_ratio"]
-    _conclude(sample_files(request, args.output, binding_ratio=pairs, **_running(args)))
+    keywords, truths = prepare_demo(args.output, options.given(args, options.SETTINGS), args.voxel_size)
+    _conclude(sample(output=args.output, **keywords, **_running(args)))
     print("\nThe phantom's true values:", *(f"  {q.name}: {value:.4g}" for q, value in truths.items()), sep="\n")
 
 

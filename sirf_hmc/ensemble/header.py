@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 import json
-from typing import Any, TypedDict, cast, get_args, get_origin, get_type_hints, is_typeddict
+from typing import Any, TypedDict
+
+import msgspec
+import numpy as np
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.operators.storage import OBJECTIVE
+from sirf_hmc.settings import Settings
 
 FORMAT_VERSION = 3
+_ROLES = {
+    "resolution": "resolution",
+    "scatter scale": "scatter",
+    "peak sensitivity": "photopeak",
+}  # of format 2's effects
 
 
 class WindowRecord(TypedDict):
@@ -30,6 +39,7 @@ class DataSetRecord(TypedDict):
     likelihood: str
     epsilon: float  # counts
     has_precision: bool
+    scatter: str  # what its estimate came from, if that is known
     windows: list[WindowRecord]
 
 
@@ -37,6 +47,27 @@ class BlockRecord(TypedDict):
     name: str
     titles: list[str]  # one for each value
     unit: str
+    role: str
+    prior: str  # in words
+
+
+class CutRecord(TypedDict):
+    """The fields of `CutParameter`."""
+
+    name: str
+    role: str
+    sd: float
+    unit: str
+
+
+class AddedRecord(TypedDict):
+    """The errors that format 2 added to rows."""
+
+    stated: dict[str, float]  # the sds of the logs of the calibration and of the map's scale
+    doubts: list[tuple[float, float]]  # what one sd of each outline's size adds to its total and its log volume
+    spreads: dict[str, list[float]]  # for some blocks, the least sd of the log of each value
+    smoothness_doubt: bool  # whether inputs/doubts ends with a row for the prior's strength
+    profile_doubts: list[float]  # what one sd of a trend with depth adds to each outline's total
 
 
 class OutlineRecord(TypedDict):
@@ -61,11 +92,7 @@ class LayersRecord(TypedDict):
     hot_spots: list[HotSpotRecord]
     centres: list[list[float]]  # mm; the shift about which each outline's layer is laid out
     moving: list[int]  # the layers whose shifts are sampled
-    doubts: list[list[float]] | None  # for each outline, `Unsettled.by_size`
-    spreads: dict[str, Any]  # `Unsettled.spreads`
-    smoothness_doubt: bool  # whether the stored doubts end with one for the prior's strength
-    between_widths: bool  # whether rows are centred halfway between the stated PSF and the sampled one
-    profile_doubts: list[float]  # `Unsettled.by_profile`, or empty
+    members: list[list[float]]  # (outline, layer): the share of each layer that lies in each outline
     reach: float  # mm
     starts: dict[str, Any]  # of each block
 
@@ -95,7 +122,8 @@ class Header(TypedDict):
     regions: list[str]
     layers: LayersRecord | None
     activity: ActivityRecord | None
-    scatter_errors: int  # the rows of inputs/by_scatter
+    cut: list[CutRecord]  # in the order of their stored values
+    added_errors: AddedRecord | None
     quantities: list[dict[str, Any]]  # those asked for before the run
     notes: list[str]
     reading: list[str]  # those of the notes that only say how the files were read
@@ -115,12 +143,14 @@ def parsed(text: bytes, format_version: int) -> Header:
         values = _from_version_2(values) if format_version < 3 else values
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError("its header cannot be read") from None
-    if isinstance(values, dict) and isinstance(values.get("layers"), dict):
-        values["layers"] = {"smoothness_doubt": False, "profile_doubts": [], "between_widths": False} | values["layers"]
-    for name, kind in get_type_hints(Header).items():
-        if not isinstance(values, dict) or name not in values or not _is(values[name], kind):
-            raise InputError(f"its header has no valid {name}")
-    return cast(Header, values)
+    try:
+        header = msgspec.convert(values, Header)
+    except msgspec.ValidationError as error:
+        raise InputError(f"its header is not valid: {error}") from None
+    if not isinstance(header["settings"].get("prior"), str):
+        raise InputError("its settings name no prior")
+    header["settings"] = json.loads(json.dumps(Settings(**header["settings"]).as_dict()))
+    return header
 
 
 def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
@@ -141,18 +171,20 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
-    return old | {"scatter_errors": 0, "data_sets": [record | {"windows": []} for record in old["data_sets"]]}
-
-
-def _is(value: object, kind: Any) -> bool:
-    origin, parts = get_origin(kind), get_args(kind)
-    if is_typeddict(kind):
-        fields = get_type_hints(kind).items()
-        return isinstance(value, dict) and all(name in value and _is(value[name], part) for name, part in fields)
-    if origin is list:
-        return isinstance(value, list) and all(_is(item, parts[0]) for item in value)
-    if origin is dict:
-        return isinstance(value, dict)
-    if parts:
-        return any(_is(value, part) for part in parts)
-    return isinstance(value, int | float if kind is float else kind)
+    layers, activity = old["layers"] or {}, old["activity"] or {}
+    added: dict[str, Any] = {
+        "stated": {name: activity.get(f"{name}_error", 0) for name in ("attenuation", "calibration")}
+    }
+    empty = {"doubts": [], "spreads": {}, "smoothness_doubt": False, "profile_doubts": []}
+    added |= {name: layers.get(name) or value for name, value in empty.items()}
+    roles = {"outline shift": "outline"}
+    for record in old["data_sets"]:
+        prefix = f"{record['name']}: " * bool(record["name"])
+        roles |= {prefix + effect["kind"]: _ROLES.get(effect["kind"], "") for effect in record["effects"]}
+    return old | {
+        "cut": [],
+        "added_errors": added if layers or any(added["stated"].values()) else None,
+        "blocks": [block | {"role": roles.get(block["name"], ""), "prior": ""} for block in old["blocks"]],
+        "data_sets": [record | {"scatter": "", "windows": []} for record in old["data_sets"]],
+        "layers": layers | {"members": np.eye(len(layers["outlines"])).tolist()} if layers else None,
+    }

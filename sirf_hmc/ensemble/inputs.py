@@ -29,6 +29,7 @@ def stored_data_sets(data_sets: Mapping[str, DataSet]) -> tuple[list[DataSetReco
                 likelihood=data.likelihood,
                 epsilon=float(data.epsilon),
                 has_precision=data.precision is not None,
+                scatter=data.scatter_error.origin if data.scatter_error else "",
                 windows=[cast(WindowRecord, fit._asdict()) for fit in data.window_fits],
             )
         )

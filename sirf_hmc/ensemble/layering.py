@@ -8,11 +8,10 @@ from sirf_hmc.ensemble.header import Header, HotSpotRecord, LayersRecord, Outlin
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
-from sirf_hmc.model.layered import LayeredPrior, Unsettled
+from sirf_hmc.model.layer_prior import LayeredPrior
 from sirf_hmc.model.layers import Cells
 from sirf_hmc.model.outlines import FINE, Anatomy, Outline, Patch, grid_for
-from sirf_hmc.optimize.outline_fit import SEARCH, OutlineFit
-from sirf_hmc.optimize.responses import Size
+from sirf_hmc.pilot.outline_fit import SEARCH, OutlineFit, Size
 
 
 def stored_layers(fit: OutlineFit) -> tuple[LayersRecord, dict[str, Array]]:
@@ -33,20 +32,14 @@ def stored_layers(fit: OutlineFit) -> tuple[LayersRecord, dict[str, Array]]:
             )
         )
         arrays[f"outlines/{number}"] = outline.patch.values
-    for number, name in enumerate(prior.doubts.spreads if prior.doubts else ()):
-        arrays[f"responses/{number}"] = prior.responses[name]
+    for number, name in enumerate(prior.starts):
+        arrays |= {f"responses/{number}": prior.responses[name]} if name in prior.responses else {}
     record = LayersRecord(
         outlines=outlines,
         hot_spots=[HotSpotRecord(**spot._asdict()) for spot in fit.hot_spots],  # type: ignore[typeddict-item]
         centres=prior.cells.centres.tolist(),
         moving=prior.moving.tolist(),
-        doubts=None if prior.doubts is None else prior.doubts.by_size.tolist(),
-        spreads={name: sds.tolist() for name, sds in prior.doubts.spreads.items()} if prior.doubts else {},
-        smoothness_doubt=prior.doubts is not None and prior.doubts.by_smoothness is not None,
-        between_widths=True,
-        profile_doubts=[]
-        if prior.doubts is None or prior.doubts.by_profile is None
-        else prior.doubts.by_profile.tolist(),
+        members=prior.anatomy.members.tolist(),
         reach=float(prior.cells.reach),
         starts={name: values.tolist() for name, values in prior.starts.items()},
     )
@@ -77,13 +70,11 @@ def restored_layers(store: Store, header: Header, shape: tuple[int, ...], grid: 
         centres = np.array(record["centres"], float).reshape(count, 3)
         starts = {name: np.array(values, float) for name, values in record["starts"].items()}
         moving = np.array(record["moving"], int)
-        spreads = {name: np.array(sds, float).reshape(starts[name].shape) for name, sds in record["spreads"].items()}
         responses = {
-            name: arrays[f"responses/{number}"].reshape(sds.size, layer.size)
-            for number, (name, sds) in enumerate(spreads.items())
+            name: arrays[f"responses/{number}"].reshape(values.size, layer.size)
+            for number, (name, values) in enumerate(starts.items())
+            if f"responses/{number}" in arrays
         }
-        by_size = np.array(record["doubts"] or [], float).reshape(-1, 2)
-        doubts = None if record["doubts"] is None else Unsettled(by_size.reshape(len(anatomy.outlines), 2), spreads)
         sound = (
             layer.shape == voxel.shape == spots.shape == start.shape == smoothness.shape == (layer.size,)
             and tissue.shape == (header["voxels"],)
@@ -93,6 +84,7 @@ def restored_layers(store: Store, header: Header, shape: tuple[int, ...], grid: 
             and ((start > 0) & (start < np.inf) & (smoothness > 0) & (smoothness <= 1)).all()
             and (np.abs(centres) < 1e3).all()
             and record["moving"] == sorted(set(record["moving"]) & set(range(count)))
+            and np.shape(record["members"])[1:] in ((), (count,))
             and 0 <= record["reach"] <= SEARCH
         )
     except (KeyError, TypeError, ValueError):
@@ -100,4 +92,4 @@ def restored_layers(store: Store, header: Header, shape: tuple[int, ...], grid: 
     if not sound:
         raise InputError("the run's layers are damaged")
     cells = Cells(layer, voxel, tissue, centres, record["reach"])
-    return LayeredPrior(anatomy, cells, start, smoothness, spots, moving, starts, responses, doubts)
+    return LayeredPrior(anatomy, cells, start, smoothness, spots, moving, starts, responses)

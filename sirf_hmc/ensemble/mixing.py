@@ -13,14 +13,14 @@ def image_autocorrelation(ensemble: Ensemble, max_lag: int = 50) -> Array:
     """⟨δx(t) · δx(t + lag)⟩ / ⟨δx · δx⟩ for lags from 0, with δx taken about the ensemble mean."""
     draws = ensemble.draws_per_chain
     lags = np.arange(min(max_lag, draws - 1) + 1)
-    mean, products = ensemble.mean()[ensemble.support], np.zeros(lags.size)
+    mean, products = ensemble.conditional.moments[0], np.zeros(lags.size)
     rows = 4 * max(lags.size, 16)
     width = max(BLOCK_BYTES // (8 * (rows + lags.size)), 1)
     for chain in range(ensemble.chains):
         for first in range(0, draws, rows):
             stop = min(first + rows + lags[-1], draws)
             for a in range(0, ensemble.voxels, width):
-                change = ensemble.store.read("draws", np.s_[chain, first:stop, a : a + width]) - mean[a : a + width]
+                change = ensemble.conditional.read(chain, slice(first, stop), slice(a, a + width)) - mean[a : a + width]
                 gram = change[:rows] @ change.T
                 products += [np.trace(gram, offset=lag) for lag in lags]
     covariance = products / (draws - lags)
@@ -32,12 +32,12 @@ def blocking_curve(ensemble: Ensemble) -> tuple[Array, Array]:
 
     The curve levels off at the autocorrelation time. One that keeps rising has not mixed.
     """
-    mean = ensemble.mean()[ensemble.support]
+    mean = ensemble.conditional.moments[0]
     levels = max(int(np.log2(max(ensemble.draws_per_chain // 4, 1))), 0) + 1
     squares, counts = np.zeros((2, levels))
     current = -1
     waiting: dict[int, Array] = {}
-    for chain, block in ensemble.blocks():
+    for chain, block in ensemble.conditional.blocks():
         if chain != current:
             current, waiting = chain, {}
         for draw in block:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import import_module
 from tempfile import TemporaryDirectory
@@ -15,6 +15,8 @@ import numpy as np
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+
+_NUMBERS = ("mean", "sd", "lower", "upper", "mcse", "ess", "ess_tail", "r_hat", "level")
 
 
 @cache
@@ -34,7 +36,8 @@ def arviz() -> Any:
 class Estimate:
     """A posterior mean with its sd and central interval. `mcse` is the mean's Monte Carlo error.
 
-    `values` holds the draws as (chain, draw). A stuck series has no effective draws.
+    `values` holds the draws as (chain, draw). In a run with cut parameters, `conditional` holds them with those at
+    their stated values, and the effective draws and R-hat are of these. A stuck series has no effective draws.
     """
 
     mean: float
@@ -47,6 +50,12 @@ class Estimate:
     r_hat: float
     level: float
     values: Array = field(repr=False, compare=False)
+    conditional: Array | None = field(default=None, repr=False, compare=False, kw_only=True)
+
+    @property
+    def trace(self) -> Array:
+        """The draws as the chains made them."""
+        return self.values if self.conditional is None else self.conditional
 
     @classmethod
     def of(cls, values: Array, level: float = 0.95) -> Estimate:
@@ -74,20 +83,20 @@ class Estimate:
 
     @classmethod
     def widened(cls, values: Array, plain: Array, level: float = 0.95) -> Estimate:
-        """`values` are the `plain` draws with independent noise added, which must not pass for good mixing."""
+        """`values` are the `plain` draws moved by cut parameters. Those are independent, and would pass for mixing."""
         whole = cls.of(values, level)
         if math.isnan(whole.mean) or np.array_equal(values, plain):
             return whole
         own = cls.of(plain, level)
         mcse = math.sqrt(own.mcse**2 + float((values - plain).var()) / values.size)
-        return replace(whole, mcse=mcse, ess=own.ess, ess_tail=own.ess_tail, r_hat=own.r_hat)
+        return replace(whole, mcse=mcse, ess=own.ess, ess_tail=own.ess_tail, r_hat=own.r_hat, conditional=plain)
 
     def probability_above(self, threshold: float) -> float:
         return float((self.values > threshold).mean())
 
     def as_dict(self) -> dict[str, float | None]:
         """For JSON, which has no infinity or NaN."""
-        numbers = {key: value for key, value in asdict(self).items() if key != "values"}
+        numbers = {key: value for key, value in vars(self).items() if key in _NUMBERS}
         return {key: value if math.isfinite(value) else None for key, value in numbers.items()}
 
     def __str__(self) -> str:

@@ -7,7 +7,6 @@ import numpy as np
 
 from sirf_hmc.ensemble.header import Header
 from sirf_hmc.errors import InputError
-from sirf_hmc.sampling.boundaries import BOUNDARIES
 
 STATS = ("energy", "virial", "acceptance", "diverging", "gradients", "step_size")
 DEEPEST = 8
@@ -25,14 +24,19 @@ def check_self_contained(group: h5py.Group, depth: int = 0) -> None:
             raise InputError("it points to data in another file")
 
 
+def _layers(header: Header) -> int:
+    return max(map(len, header["layers"]["members"]), default=0) if header["layers"] else 0
+
+
 def layout(header: Header, draws: int, dtype: np.dtype) -> dict[str, tuple[tuple[int, ...], np.dtype | str]]:
     """The shape and type of each array that chains write to."""
     chains, replicas = header["settings"]["chains"], header["settings"]["replicas"]
     parameters = sum(len(block["titles"]) for block in header["blocks"])
-    outlines = len(header["layers"]["outlines"]) if header["layers"] else 0
+    outlines, cut = _layers(header), len(header["cut"])
     return {
         "draws": ((chains, draws, header["voxels"]), dtype.newbyteorder("<")),
         **({"parameters": ((chains, draws, parameters), "<f8")} if parameters else {}),
+        **({"cut": ((chains, draws, cut), "<f8")} if cut else {}),
         **({"outlines": ((chains, draws, outlines, 2), "<f8")} if outlines else {}),
         **{f"stats/{name}": ((chains, draws), "<f8") for name in STATS},
         "chains/completed": ((chains,), "<i8"),
@@ -51,12 +55,9 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
             raise InputError(f"its {name} is missing, or of the wrong shape or type")
         return item
 
-    settings, draws, support = header["settings"], array("draws", "f"), array("inputs/support", "b")[()]
-    counted = all(isinstance(settings.get(name), int) and settings[name] > 0 for name in ("chains", "replicas"))
-    if not (counted and str(settings.get("boundary")) in BOUNDARIES and isinstance(settings.get("prior"), str)):
-        raise InputError("its settings are not valid")
-    if not isinstance(settings.get("target_ess", ""), int | float | None) or not header["total_counts"] > 0:
-        raise InputError("its goal or its total count is not valid")
+    draws, support = array("draws", "f"), array("inputs/support", "b")[()]
+    if not header["total_counts"] > 0:
+        raise InputError("its total count is not valid")
     if draws.ndim != 3 or not 0 < support.sum() == header["voxels"]:
         raise InputError("its draws do not match its support")
     if header["grid"] and list(support.shape) != header["grid"].get("shape"):
@@ -71,10 +72,13 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
         values = array(f"inputs/{name}", "f", (header["voxels"],))[()]
         if not (np.isfinite(values) & (values >= 0)).all():
             raise InputError(f"its inputs/{name} holds impossible values")
-    if header["activity"] and header["activity"]["attenuation_error"]:
-        array("inputs/by_mu", "f", (header["voxels"],))
-    if header["scatter_errors"]:
-        array("inputs/by_scatter", "f", (header["scatter_errors"], header["voxels"]))
+    if cut := len(header["cut"]):
+        shared, local = (array(f"inputs/systematics/{name}", "f") for name in ("shared", "local"))
+        owners = array("inputs/systematics/owners", "i", local.shape)[()]
+        array("inputs/systematics/layers", "f", (cut, _layers(header), 2))
+        fitting = shared.shape[1:] == local.shape[1:] == (header["voxels"],) and len(h5["inputs/systematics"]) == 4
+        if not (fitting and len(shared) <= cut and ((owners >= 0) & (owners < cut)).all()):
+            raise InputError("its cut parameters are not valid")
     if header["activity"] and header["activity"]["unit"] and not header["grid"]:
         raise InputError("it has units but no grid")
     for number in range(len(header["regions"])):
@@ -85,16 +89,21 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
         places = [spot["position"] for spot in layers["hot_spots"]]
         named = all(outline["name"] in header["regions"] for outline in layers["outlines"])
         placed = all(len(place) == 3 and np.isfinite(place).all() for place in places)
-        if not (named and placed and isinstance(settings.get("outline_error"), int | float)):
+        named &= [len(row) for row in layers["members"]] == [_layers(header)] * len(layers["outlines"])
+        if not (named and placed):
             raise InputError("its outlines are not valid")
-        sizes = {block["name"]: len(block["titles"]) for block in header["blocks"]}
-        fitting = all(np.shape(sds) == (sizes.get(name),) for name, sds in layers["spreads"].items())
-        fitting &= len(layers["profile_doubts"]) in (0, len(layers["outlines"]))
-        if not (fitting and all(len(pair) == 2 for pair in layers["doubts"] or ())):
-            raise InputError("its doubts are not valid")
-        if doubts := sum(sizes[name] for name in layers["spreads"]) + layers["smoothness_doubt"]:
-            array("inputs/doubts", "f", (doubts, header["voxels"]))
-            array("inputs/outline_doubts", "f", (doubts, len(layers["outlines"])))
+    if (added := header["added_errors"]) is not None:
+        outlines = _layers(header)
+        sizes = {b["name"]: len(b["titles"]) for b in header["blocks"] if b["role"] in ("scatter", "resolution")}
+        fitting = all(len(sds) == sizes.get(name) for name, sds in added["spreads"].items())
+        fitting &= set(added["stated"]) == {"attenuation", "calibration"}
+        if not (fitting and {len(added["profile_doubts"]), len(added["doubts"])} <= {0, outlines}):
+            raise InputError("its added errors are not valid")
+        if rows := sum(sizes[name] for name in added["spreads"]) + added["smoothness_doubt"]:
+            array("inputs/doubts", "f", (rows, header["voxels"]))
+            array("inputs/outline_doubts", "f", (rows, outlines))
+        if added["stated"]["attenuation"]:
+            array("inputs/by_mu", "f", (header["voxels"],))
     for number in range(len(header["data_sets"])):
         counts = array(f"inputs/{group_of(number)}counts", "fiu")
         array(f"inputs/{group_of(number)}background", "fiu", counts.shape)

@@ -10,7 +10,7 @@ import numpy as np
 from sirf_hmc.ensemble.header import Header
 from sirf_hmc.ensemble.series import Estimate
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.effects import PeakSensitivity, Resolution
+from sirf_hmc.model.effects import Resolution
 
 R_HAT, ESS, AMPLE_ESS = 1.05, 100, 400
 VOXEL_R_HAT, VOXEL_SHARE = 1.1, 0.1  # among many voxels, a few pass any limit by chance
@@ -170,14 +170,14 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
             f"in {header['unreachable_bins']} bins lie where the model sends nothing, and were left out. If that is "
             "many, widen the support or give a background."
         )
-    widths = {title for b in header["blocks"] if b["name"].endswith(Resolution.kind) for title in b["titles"]}
+    roles = {title: block["role"] for block in header["blocks"] for title in block["titles"]}
     for title, ratio in evidence.regions.items():
-        if title in widths and abs(ratio.mean - 1) > max(_psf_slack(header), PSF_SDS * ratio.sd):
+        if roles.get(title) == "resolution" and abs(ratio.mean - 1) > max(_psf_slack(header), PSF_SDS * ratio.sd):
             yield (
                 f"The counts contradict the stated PSF: the {title} is {ratio.mean:.3f} ± {ratio.sd:.3f} times as "
                 "wide. The intervals allow for up to about 20%; check the collimator and the radii."
             )
-        if title.endswith(PeakSensitivity.kind) and abs(ratio.mean - 1) > max(PEAK_SLACK, PSF_SDS * ratio.sd):
+        if roles.get(title) == "photopeak" and abs(ratio.mean - 1) > max(PEAK_SLACK, PSF_SDS * ratio.sd):
             yield (
                 f'The photopeaks disagree: "{title}" is {ratio.mean:.3f} ± {ratio.sd:.3f} times the stated one. The '
                 "image follows the first window's; check each one's sensitivity and scatter estimate."

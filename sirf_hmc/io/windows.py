@@ -21,7 +21,7 @@ OVERLAP = 1.5  # keV by which rounded limits of neighbouring windows may cross.
 DEW_FACTOR = 0.5
 # Stated priors. Side windows hold photons that turned through wider angles than those under the peak, so their estimate
 # is too broad. One window also needs a factor, which depends on the body and on where the window was set.
-ERRORS = {"tew": ScatterError(0.2, 0.15), "dew": ScatterError(0.3, 0.15)}
+ERRORS = {"tew": ScatterError(0.2, 0.15, "three energy windows"), "dew": ScatterError(0.3, 0.15, "two energy windows")}
 
 
 def energy_window(number: int, ranges: Sequence[tuple[float, float]], name: str = "") -> EnergyWindow:

@@ -17,6 +17,11 @@ from sirf_hmc.geometry import Array
 Parameters = Mapping[str, Tensor]  # each block's values, by its name
 # The sampler keeps every coordinate v above 0, so a real one is start + SPAN · scale · log v. That is nearly linear.
 SPAN = 30.0
+# The sources of error that a budget tells apart, and then the camera's other parameters.
+Role = Literal[
+    "resolution", "scatter", "outline", "attenuation", "calibration", "smoothness", "misfit",
+    "photopeak", "heads", "stray", "",
+]  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,8 @@ class Block:
         penalty: Minus the log prior density, as a torch function of the values or a `Normal`. None is a flat prior.
         labels: A name for each value, if there are several.
         unit: The values' unit, for reports.
+        role: What it stands for, if the package should know. A name is only a label.
+        mode: "sampled"; or, for an effect's block, "cut": the chain holds it at its start.
     """
 
     name: str
@@ -40,6 +47,8 @@ class Block:
     penalty: Callable[[Tensor], Tensor] | Normal | None = None
     labels: Sequence[str] = ()
     unit: str = ""
+    role: Role = ""
+    mode: str = "sampled"
 
     def __post_init__(self) -> None:
         if self.domain not in ("positive", "real"):
@@ -59,6 +68,14 @@ class Block:
         return np.broadcast_to(np.asarray(self.scale, float), self.starts.shape)
 
     @property
+    def prior(self) -> str:
+        """In words."""
+        if not isinstance(self.penalty, Normal):
+            return "flat" if self.penalty is None else "the caller's function"
+        sd = np.mean(np.diag(np.linalg.inv(np.atleast_2d(self.penalty.precision)))) ** 0.5
+        return f"{'log-' * self.penalty.logs}normal, sd {sd:.3g}"
+
+    @property
     def titles(self) -> list[str]:
         """A name for each value."""
         size = self.starts.size
@@ -73,7 +90,7 @@ class Normal(NamedTuple):
     precision: Array | float
     logs: bool = False
 
-    def slopes(self, values: Tensor) -> tuple[float, Tensor]:
+    def gradients(self, values: Tensor) -> tuple[float, Tensor]:
         x = values.cpu().numpy()
         with np.errstate(all="ignore"):
             change = (np.log(x) if self.logs else x) - self.mean
@@ -82,7 +99,7 @@ class Normal(NamedTuple):
             return float(energy), torch.from_numpy((pull + 1) / x if self.logs else pull).to(values.device)
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     """A term of the potential, with its derivatives by the image and by the blocks that it uses."""
 
     energy: float
@@ -127,7 +144,7 @@ class Layout:
     def parameters(self, vector: Tensor) -> dict[str, Tensor]:
         return dict(zip((block.name for block in self.blocks), self.values(vector).split(self._sizes), strict=True))
 
-    def completed(self, vector: Tensor, parameters: Parameters, terms: Sequence[Slopes]) -> tuple[float, Tensor]:
+    def completed(self, vector: Tensor, parameters: Parameters, terms: Sequence[Gradients]) -> tuple[float, Tensor]:
         """The blocks' own share of the energy (priors and Jacobians), and the whole gradient of their coordinates."""
         energy, parts = 0.0, []
         for block in self.blocks:
@@ -135,7 +152,7 @@ class Layout:
             used = (term.parameters[block.name] for term in terms if block.name in term.parameters)
             parts.append(sum(used, torch.zeros_like(values)))
             if isinstance(block.penalty, Normal):
-                cost, slope = block.penalty.slopes(values)
+                cost, slope = block.penalty.gradients(values)
             elif block.penalty is not None:
                 cost, (slope,) = differentiated(block.penalty, values)
             else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -26,7 +27,7 @@ LIKELIHOODS = ("poisson", "chi2")
 Precision = ArrayLike | Callable[[Tensor], Tensor]
 
 
-class Observations:
+class Observations(ABC):
     """Whatever gives a likelihood: one data set, several, or a SIRF objective function."""
 
     image_shape: tuple[int, ...]
@@ -45,15 +46,9 @@ class Observations:
         """By name. A lone one has the name "", and an objective function that hides its counts has none."""
         return {}
 
+    @abstractmethod
     def term(self, support: Array, threads: int | None = None) -> DataTerm:
-        """Minus the log likelihood, as a function of the support's voxels. A subclass writes this, or `fit`."""
-        if type(self).fit is Observations.fit:
-            raise NotImplementedError
-        return self.fit(support, threads)
-
-    def fit(self, support: Array, threads: int | None = None) -> DataTerm:
-        """The released name of `term`."""
-        return self.term(support, threads)
+        """Minus the log likelihood, as a function of the support's voxels."""
 
     def with_effects(self, effects: Mapping[str, Sequence[Effect]]) -> Observations:
         """A copy in which the named data sets have these further effects."""

@@ -83,7 +83,7 @@ class StrayCounts(Effect):
     error: float
 
     def block(self) -> Block:
-        return Block(self.kind, self.level, self.error, unit="counts a bin")
+        return Block(self.kind, self.level, self.error, unit="counts a bin", role="stray")
 
     def on(self, bins: Array, operator: Operator) -> Action:
         return WithSlopes(
@@ -112,7 +112,7 @@ class HeadSensitivities(Effect):
     def block(self) -> Block:
         penalty = _log_normal(HEAD_SPREAD)
         labels = [f"head {number + 2} over head 1" for number in range(len(self.ratios))]
-        return Block(self.kind, self.ratios, self.error, penalty=penalty, labels=labels)
+        return Block(self.kind, self.ratios, self.error, penalty=penalty, labels=labels, role="heads")
 
     def on(self, bins: Array, operator: Operator) -> Action:
         count = len(self.ratios) + 1
@@ -145,7 +145,8 @@ class PeakSensitivity(Effect):
     error: float
 
     def block(self) -> Block:
-        return Block(self.kind, self.factor, self.error, penalty=_log_normal(PEAK_SPREAD), unit="× the stated one")
+        penalty = _log_normal(PEAK_SPREAD)
+        return Block(self.kind, self.factor, self.error, penalty=penalty, unit="× the stated one", role="photopeak")
 
     def on(self, bins: Array, operator: Operator) -> Action:
         return WithSlopes(
@@ -166,7 +167,8 @@ class ScatterScale(Effect):
     error: float
 
     def block(self) -> Block:
-        return Block(self.kind, 1.0, self.error, penalty=_log_normal(SCATTER_SPREAD), unit="× the estimate")
+        penalty = _log_normal(SCATTER_SPREAD)
+        return Block(self.kind, 1.0, self.error, penalty=penalty, unit="× the estimate", role="scatter")
 
     def on(self, bins: Array, operator: Operator) -> Action:
         return WithSlopes(
@@ -185,15 +187,17 @@ class Resolution(Effect):
     Args:
         sigma: The stated PSF's σ at the axis, in mm.
         error: A guess at each ratio's posterior sd.
+        mode: "sampled" or "cut".
     """
 
     kind = "resolution"
     sigma: float
     error: float
+    mode: str = "sampled"
 
     def block(self) -> Block:
-        penalty = _log_normal(RESOLUTION_SPREAD)
-        return Block(self.kind, (1.0, 1.0), self.error, penalty=penalty, labels=DIRECTIONS, unit="× the stated width")
+        penalty, unit = _log_normal(RESOLUTION_SPREAD), "× the stated width"
+        return Block(self.kind, (1.0, 1.0), self.error, "positive", penalty, DIRECTIONS, unit, "resolution", self.mode)
 
     def on(self, bins: Array, operator: Operator) -> Action:
         layout, shape = operator.detector_layout(), operator.data_shape

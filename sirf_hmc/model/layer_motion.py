@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, sparray
 from torch import Tensor
 
 from sirf_hmc.arrays import to_numpy
+from sirf_hmc.model.layer_prior import LayerField
 from sirf_hmc.model.multilevel import broad_moves
-
-if TYPE_CHECKING:
-    from sirf_hmc.model.layered import LayeredPosterior
 
 # The prior is Gaussian in log c, and the counts nearly so in c. A cell turns from one to the other at this many times
 # its first fit, times its stiffness over its counts.
@@ -35,25 +32,24 @@ TAIL = 5.0  # a cold level's knee lies this far below its scale, so that it soon
 class LayerMotion:
     """All but the loose cells, the levels and the blocks follow from the first fit, so warm-up has little to learn."""
 
-    def __init__(self, posterior: LayeredPosterior) -> None:
-        tensor, layers, prior = posterior.lattice.tensor, posterior.layers, posterior.prior
-        stiffness, counts, size = posterior.stiffness, posterior.cell_counts + 1e-12, posterior.size
+    def __init__(self, field: LayerField, typical: Tensor, values: int) -> None:
+        """`typical` holds the pilot's cells and levels, and the blocks have so many `values`."""
+        tensor, layers, prior = typical.new_tensor, field.layers, field.prior
+        stiffness, counts, size = field.stiffness, field.cell_counts + 1e-12, field.prior.start.size
         smooth = stiffness > np.minimum(LOOSE_STIFFNESS, LOOSE_SHARE * counts)
         knee = np.clip(KNEE * stiffness / counts, *KNEES)
         by_log = 1 / (knee * -np.expm1(-1 / knee))  # dq / d log c, at the first fit
         speed = by_log * np.minimum(WIDTH / np.sqrt(stiffness + LEAST_STIFFNESS), STIFFEST / np.sqrt(counts))
-        blocks = np.ones(len(posterior.layout.start))
-        levels = np.where(posterior.cold, COLD_LEVEL * TAIL, HOT_LEVEL)
+        blocks = np.ones(values)
+        levels = np.where(field.cold, COLD_LEVEL * TAIL, HOT_LEVEL)
         self._speed = tensor(np.concatenate([np.where(smooth, speed, 1), levels, BLOCK * blocks]))
-        self._of_scale = tensor(np.concatenate([~smooth, np.where(posterior.cold, 1 / TAIL, 1), blocks]))
-        fixed = smooth * knee * to_numpy(posterior.typical[:size])
+        self._of_scale = tensor(np.concatenate([~smooth, np.where(field.cold, 1 / TAIL, 1), blocks]))
+        fixed = smooth * knee * to_numpy(typical[:size])
         self._fixed = tensor(np.pad(fixed, (0, len(self._speed) - size)))
 
         # An outline's level does this for it.
         moved = by_log * (smooth & (prior.cells.layer == layers.count) & (prior.spots == 0))
-        links = csr_array(
-            (posterior.weights.ravel(), (np.arange(size).repeat(3), layers.neighbours.ravel())), (size,) * 2
-        )
+        links = csr_array((field.weights.ravel(), (np.arange(size).repeat(3), layers.neighbours.ravel())), (size,) * 2)
         laplacian = diags_array(stiffness) - links - links.T
         self._moves = broad_moves(layers.places, moved, laplacian, BROAD_SHARE * counts, BROAD_WIDTH)
         self._moves[0].resize(len(self._speed), self._moves[0].shape[1])

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
-from sirf_hmc.model.blocks import Block, Parameters, Slopes
+from sirf_hmc.model.blocks import Block, Gradients, Parameters
 from sirf_hmc.model.data_sets import DataSet, Observations
 from sirf_hmc.model.lattice import Lattice
 from sirf_hmc.model.priors import FlatPrior, JointPenalty, Penalty, Prior, PriorLike, as_prior
@@ -269,11 +269,11 @@ class ObjectiveTerm(DataTerm):
             total += self._packed()
         return total
 
-    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
+    def gradients(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Gradients:
         with borrowed(self._threads):
             self._fill(x)
             energy = math.nan if not with_energy else 0.0 if self._subsets[0] > 0 else self._energy(x)
-            return Slopes(energy, self._gradient())
+            return Gradients(energy, self._gradient())
 
     def _energy(self, x: Tensor) -> float:
         value = self._objective.value(self._image)

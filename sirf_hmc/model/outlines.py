@@ -77,6 +77,17 @@ class Outline:
         return Structure(self.name, Voxels(self.patch.values / np.float32(FULL), fine_grid(grid), corner))
 
 
+def _common(first: Array, second: Array) -> Array:
+    """How much of each fine cell lies in both of two shapes.
+
+    Where both fill a part of it, they are on the same side of its surface if they overlap nearby. Otherwise they are
+    neighbours, which share the cells along their common face but no volume.
+    """
+    excess = first + second - 1
+    nested = ndimage.maximum_filter(excess > 0.5, 2 * FINE - 1)
+    return np.where(nested, np.minimum(first, second), np.where(excess > 2 / FULL, excess, 0))
+
+
 class Shape(NamedTuple):
     """One layer's extent.
 
@@ -113,7 +124,7 @@ class Anatomy:
             corner, end = np.maximum(patch.corner - BORDER, 0), np.minimum(patch.end + BORDER, self.grid.shape)
             whole = patch.within(corner, end) / FULL
             taken = sum((other.within(corner, end) for other in owned.values()), np.zeros_like(whole))
-            own = np.clip(np.minimum(whole, 1 - taken), 0, 1)
+            own = np.clip(whole - _common(whole, taken), 0, 1)
             if own.sum() > LEAST_OWN * whole.sum():
                 owned[number] = Patch(own, corner)
         return owned
@@ -156,11 +167,11 @@ class Anatomy:
         members = np.zeros((len(self.outlines), len(self._owned)))
         for layer, (number, own) in enumerate(self._owned.items()):
             for row, outline in enumerate(self.outlines):
-                drawn = outline.patch.within(own.corner, own.end) / FULL
-                shared = np.minimum(drawn, own.values)
-                # Neighbours share the cells along their common face, but no volume.
-                shared[drawn + own.values <= 1 + 2 / FULL] = 0
-                members[row, layer] = 1 if row == number else shared.sum() / own.values.sum()
+                if row == number:
+                    members[row, layer] = 1
+                elif (outline.patch.corner < own.end).all() and (own.corner < outline.patch.end).all():
+                    drawn = outline.patch.within(own.corner, own.end) / FULL
+                    members[row, layer] = _common(drawn, own.values).sum() / own.values.sum()
         return np.where(members > 1 - LEAST_OWN, 1, members)
 
     def depths(self, layer: int, places: Array, shift: Array) -> Array:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.blocks import Layout, Parameters, Slopes
+from sirf_hmc.model.blocks import Gradients, Layout, Parameters
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.lattice import Lattice
 from sirf_hmc.model.priors import JointPenalty, Prior
@@ -33,7 +33,7 @@ class Posterior:
         term: DataTerm | None = None,
     ) -> None:
         """`term` is the source's on this support, if that is already laid out."""
-        self.term = self.fit = term or source.term(support, threads)  # `fit` is its released name
+        self.term = term or source.term(support, threads)
         sensitivity = self.term.sensitivity
         if not (sensitivity > 0).all():
             raise InputError("the support holds voxels that no bin sees")
@@ -52,13 +52,13 @@ class Posterior:
 
     def gradient(self, vector: Tensor) -> Tensor:
         if self.layout.blocks or isinstance(self.penalty, JointPenalty):
-            return self.total(self.term.slopes, vector, False)[1]
+            return self.total(self.term.gradients, vector, False)[1]
         # On a small problem, Python's own work is most of a gradient.
         gradient = self.term.gradient(vector)
         return gradient if self.penalty is None else gradient.add_(self.penalty.gradient(vector))
 
     def evaluate(self, vector: Tensor) -> tuple[float, Tensor]:
-        return self.total(self.term.slopes, vector, True)
+        return self.total(self.term.gradients, vector, True)
 
     def parts(self, vector: Tensor) -> tuple[Tensor, Parameters]:
         """A draw's image, and its other blocks by name."""
@@ -69,10 +69,6 @@ class Posterior:
 
     def records(self, vector: Tensor) -> dict[str, Array]:
         """What a run stores of a draw, beside its image and its blocks."""
-        return {}
-
-    def constants(self) -> dict[str, Array]:
-        """What a run stores once, to make sense of those."""
         return {}
 
     def virial(self, vector: Tensor, gradient: Tensor) -> float:
@@ -90,13 +86,13 @@ class Posterior:
         """
         return self.image(self.inside(start)) * self.lattice.tensor(rng.gamma(2, 0.5, len(start))), self.layout.scale
 
-    def total(self, data: Callable[..., Slopes], vector: Tensor, with_energy: bool) -> tuple[float, Tensor]:
+    def total(self, data: Callable[..., Gradients], vector: Tensor, with_energy: bool) -> tuple[float, Tensor]:
         """U and its gradient, with `data` for the data term. The gradient that it gives is overwritten."""
         x, parameters = self.parts(vector)
         terms = [data(x, parameters, with_energy)]
         energy, gradient, _ = terms[0]
         if self.penalty is not None:
-            terms.append(self.penalty.slopes(x, parameters, with_energy))
+            terms.append(self.penalty.gradients(x, parameters, with_energy))
             energy += terms[1].energy
             gradient.add_(terms[1].image)
         if not parameters:

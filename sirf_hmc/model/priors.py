@@ -18,7 +18,7 @@ from sirf_hmc import elementary
 from sirf_hmc.arrays import Values, non_negative, to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, Image, ImageGrid
-from sirf_hmc.model.blocks import Block, Parameters, Slopes, differentiated
+from sirf_hmc.model.blocks import Block, Gradients, Parameters, differentiated
 from sirf_hmc.model.lattice import Lattice, shifted
 from sirf_hmc.model.peaks import peakedness, quietness
 from sirf_hmc.model.stencil import LogStencil
@@ -32,8 +32,8 @@ class Penalty(NamedTuple):
     energy: Callable[[Tensor], float]
     gradient: Callable[[Tensor], Tensor]
 
-    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
-        return Slopes(self.energy(x) if with_energy else math.nan, self.gradient(x))
+    def gradients(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Gradients:
+        return Gradients(self.energy(x) if with_energy else math.nan, self.gradient(x))
 
 
 class JointPenalty(NamedTuple):
@@ -45,12 +45,12 @@ class JointPenalty(NamedTuple):
 
     function: Callable[[Tensor, Parameters], Tensor]
 
-    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
+    def gradients(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Gradients:
         def energy(image: Tensor, *values: Tensor) -> Tensor:
             return self.function(image.double(), dict(zip(parameters, values, strict=True)))
 
         value, (gradient, *others) = differentiated(energy, x, *parameters.values())
-        return Slopes(value, gradient, dict(zip(parameters, others, strict=True)))
+        return Gradients(value, gradient, dict(zip(parameters, others, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,7 @@ class Prior(ABC):
         if penalty is None:
             return 0.0, torch.zeros_like(x)
         starts = {block.name: torch.as_tensor(block.starts) for block in self.blocks()}
-        energy, gradient, _ = penalty.slopes(x.ravel(), starts, True)
+        energy, gradient, _ = penalty.gradients(x.ravel(), starts, True)
         return energy, gradient.view(x.shape)
 
 

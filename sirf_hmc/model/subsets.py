@@ -5,21 +5,26 @@ from __future__ import annotations
 import math
 import weakref
 from collections import deque
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.blocks import Parameters, Slopes
+from sirf_hmc.model.blocks import Gradients, Parameters
 from sirf_hmc.model.terms import DataTerm
 
-if TYPE_CHECKING:
-    from sirf_hmc.model.posterior import Posterior
+
+class Whole(Protocol):
+    """The posterior whose data term is split."""
+
+    def parts(self, vector: Tensor) -> tuple[Tensor, Parameters]: ...
+
+    def total(self, data: Callable[..., Gradients], vector: Tensor, with_energy: bool) -> tuple[float, Tensor]: ...
 
 
-def _weighted(parts: Sequence[Slopes], weights: Sequence[float], energy: float = math.nan) -> Slopes:
+def _weighted(parts: Sequence[Gradients], weights: Sequence[float], energy: float = math.nan) -> Gradients:
     image = parts[0].image * weights[0]
     for part, weight in zip(parts[1:], weights[1:], strict=True):
         image.add_(part.image, alpha=weight)
@@ -27,38 +32,38 @@ def _weighted(parts: Sequence[Slopes], weights: Sequence[float], energy: float =
     others = {
         name: torch.stack([w * part.parameters[name] for part, w in pairs]).sum(dim=0) for name in parts[0].parameters
     }
-    return Slopes(energy, image, others)
+    return Gradients(energy, image, others)
 
 
 class SubsetGradients:
     """Subset m gives M [∇Uₘ(x) - ∇Uₘ(x₀)] + ∇U(x₀) for the data, with the prior's whole gradient."""
 
-    def __init__(self, posterior: Posterior, terms: Sequence[DataTerm], reference: Tensor) -> None:
+    def __init__(self, posterior: Whole, terms: Sequence[DataTerm], reference: Tensor) -> None:
         # The posterior keeps this, and a cycle would keep both in memory after the run.
-        self._posterior: Posterior = weakref.proxy(posterior)
+        self._posterior: Whole = weakref.proxy(posterior)
         self._terms, self.reference = terms, reference
-        anchors = [term.slopes(*posterior.parts(reference), False) for term in terms]
+        anchors = [term.gradients(*posterior.parts(reference), False) for term in terms]
         whole = _weighted(anchors, [1] * len(terms))
         self._offsets = [_weighted([whole, anchor], [1, -len(terms)]) for anchor in anchors]
         # A trajectory begins at the last one's end, or at its start if that was rejected.
-        self._ends: deque[tuple[Tensor, list[Slopes]]] = deque(maxlen=2)
+        self._ends: deque[tuple[Tensor, list[Gradients]]] = deque(maxlen=2)
 
     def __len__(self) -> int:
         return len(self._terms)
 
     def gradient(self, number: int, x: Tensor) -> Tensor:
-        def estimate(image: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
-            own = self._terms[number].slopes(image, parameters, with_energy)
+        def estimate(image: Tensor, parameters: Parameters, with_energy: bool) -> Gradients:
+            own = self._terms[number].gradients(image, parameters, with_energy)
             offset = self._offsets[number]
             others = {name: offset.parameters[name] + len(self) * slope for name, slope in own.parameters.items()}
-            return Slopes(own.energy, torch.add(offset.image, own.image, alpha=len(self), out=own.image), others)
+            return Gradients(own.energy, torch.add(offset.image, own.image, alpha=len(self), out=own.image), others)
 
         return self._posterior.total(estimate, x, False)[1]
 
-    def _all(self, x: Tensor) -> list[Slopes]:
+    def _all(self, x: Tensor) -> list[Gradients]:
         found = next((parts for known, parts in list(self._ends) if torch.equal(known, x)), None)
         if found is None:
-            found = [term.slopes(*self._posterior.parts(x), True) for term in self._terms]
+            found = [term.gradients(*self._posterior.parts(x), True) for term in self._terms]
         if not (self._ends and self._ends[-1][1] is found):
             self._ends.append((x, found))
         return found

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -16,17 +16,33 @@ from torch import Tensor
 from sirf_hmc.arrays import to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.blocks import Block, Parameters, Slopes
-from sirf_hmc.model.effects import WithSlopes
+from sirf_hmc.model.blocks import Block, Gradients, Parameters
+from sirf_hmc.model.effects import Effect, WithSlopes
 from sirf_hmc.model.likelihood import ChiSquare, Correlated, Likelihood, Poisson
+from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.restriction import Restriction, Selection
-
-if TYPE_CHECKING:
-    from sirf_hmc.model.data_sets import DataSet
 
 # A bin is out of reach when a uniform image sends it less than this many rounding errors of the fullest bin.
 REACH = 0.01
 FLOOR = 1e-25  # counts; it keeps 0/0 out of empty bins
+
+
+class Measured(Protocol):
+    """What a term needs of a data set."""
+
+    operator: Operator
+    counts: Array
+    background: Array
+    measured: Array | None
+    likelihood: str
+    precision: Callable[[Tensor], Tensor] | None
+    effects: tuple[Effect, ...]
+
+    @property
+    def weights(self) -> Array: ...
+
+    @property
+    def measured_counts(self) -> Array: ...
 
 
 class DataTerm(ABC):
@@ -40,11 +56,9 @@ class DataTerm(ABC):
     views: int = 1  # the most subsets that it can be split into
     cost: float = 1.0  # of its projections, over that of a chain's other work for a gradient
 
-    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
-        """Without `with_energy`, the energy may be NaN. A subclass writes this, or `evaluate` and `gradient`."""
-        if type(self).evaluate is DataTerm.evaluate:
-            raise NotImplementedError
-        return Slopes(*self.evaluate(x)) if with_energy else Slopes(math.nan, self.gradient(x))
+    @abstractmethod
+    def gradients(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Gradients:
+        """Without `with_energy`, the energy may be NaN."""
 
     @abstractmethod
     def em_numerator(self, x: Tensor) -> Tensor:
@@ -59,18 +73,18 @@ class DataTerm(ABC):
 
     def gradient(self, x: Tensor) -> Tensor:
         """With the blocks at their starts."""
-        return self.slopes(x, self.starts(), False).image
+        return self.gradients(x, self.starts(), False).image
 
     def evaluate(self, x: Tensor) -> tuple[float, Tensor]:
         """The energy and its gradient, with the blocks at their starts."""
-        energy, gradient, _ = self.slopes(x, self.starts(), True)
+        energy, gradient, _ = self.gradients(x, self.starts(), True)
         return energy, gradient
 
 
 class ProjectedTerm(DataTerm):
     """The term of one data set. `counts`, `weights`, `background` and `expected` follow `projector.bins`."""
 
-    def __init__(self, data: DataSet, projector: Restriction, lost: Array, name: str) -> None:
+    def __init__(self, data: Measured, projector: Restriction, lost: Array, name: str) -> None:
         """`lost` lists the bins whose counts no image can explain."""
         self._data, self._lost, self._name = data, lost, name
         self.projector = projector
@@ -88,7 +102,10 @@ class ProjectedTerm(DataTerm):
             self.likelihood = ChiSquare(operator.tensor(counts[bins]), self.weights.mul)
         self._actions = [WithSlopes.of(effect.on(bins, operator)) for effect in data.effects]
         blocks = (effect.block() for effect in data.effects)
-        self.blocks = tuple(replace(block, name=f"{name}: {block.name}") if name else block for block in blocks)
+        self._blocks = [replace(block, name=f"{name}: {block.name}") if name else block for block in blocks]
+        self.blocks = tuple(block for block in self._blocks if block.mode == "sampled")
+        self.cut_blocks = tuple(block for block in self._blocks if block.mode != "sampled")
+        self.held = {block.name: operator.tensor(block.starts) for block in self.cut_blocks}
         self.views = projector.views if data.precision is None else 1
         self.cost = projector.views * projector.view_cost
 
@@ -97,7 +114,7 @@ class ProjectedTerm(DataTerm):
         return self._data.operator.tensor(self._data.weights.ravel()[self.projector.bins])
 
     @classmethod
-    def of(cls, data: DataSet, support: Array, threads: int | None, name: str = "") -> ProjectedTerm:
+    def of(cls, data: Measured, support: Array, threads: int | None, name: str = "") -> ProjectedTerm:
         operator = data.operator
         projector = whole = operator.restrict(support, threads)
         measured = np.ones(data.counts.size, bool) if data.measured is None else data.measured.ravel()
@@ -135,8 +152,9 @@ class ProjectedTerm(DataTerm):
     def _affected(self, x: Tensor, parameters: Parameters) -> tuple[Tensor, list[tuple[Tensor, Tensor, Tensor]]]:
         """The expected counts, and what each action was given."""
         primary, background, given = self.projector.forward(x), self.background, []
-        for action, block in zip(self._actions, self.blocks, strict=True):
-            given.append((primary, background, parameters[block.name].to(primary.dtype)))
+        values = self.held | dict(parameters)
+        for action, block in zip(self._actions, self._blocks, strict=True):
+            given.append((primary, background, values[block.name].to(primary.dtype)))
             primary, background = action(*given[-1])
         return primary + background, given
 
@@ -145,22 +163,22 @@ class ProjectedTerm(DataTerm):
         parameters = self.starts() if parameters is None else parameters
         return self._affected(x, parameters)[0]
 
-    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
+    def gradients(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Gradients:
         by_block = {}
-        if self.blocks:
+        if self._blocks:
             expected, given = self._affected(x, parameters)
             by_primary = by_background = self.likelihood.slope(expected)
-            for action, block, own in reversed(list(zip(self._actions, self.blocks, given, strict=True))):
+            for action, block, own in reversed(list(zip(self._actions, self._blocks, given, strict=True))):
                 by_primary, by_background, slope = action.back(*own, by_primary, by_background)
                 by_block[block.name] = slope.double()
             gradient = self.projector.adjoint(by_primary)
         else:
             expected, gradient = self.likelihood.gradient(self.projector, x, self.background)
         energy = self.likelihood.energy(expected) if with_energy else math.nan
-        return Slopes(energy, gradient, by_block)
+        return Gradients(energy, gradient, by_block)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return super().gradient(x) if self.blocks else self.likelihood.gradient(self.projector, x, self.background)[1]
+        return super().gradient(x) if self._blocks else self.likelihood.gradient(self.projector, x, self.background)[1]
 
     def em_numerator(self, x: Tensor) -> Tensor:
         expected = self.projector.forward(x).add_(self.background)
@@ -186,10 +204,16 @@ class SummedTerm(DataTerm):
     def subsets(self, count: int) -> list[SummedTerm]:
         return [SummedTerm(parts) for parts in zip(*(term.subsets(count) for term in self.terms), strict=True)]
 
-    def slopes(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Slopes:
-        parts = [term.slopes(x, parameters, with_energy) for term in self.terms]
+    def gradients(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Gradients:
+        parts = [term.gradients(x, parameters, with_energy) for term in self.terms]
         by_block = {name: slope for part in parts for name, slope in part.parameters.items()}
-        return Slopes(sum(part.energy for part in parts), torch.stack([p.image for p in parts]).sum(dim=0), by_block)
+        return Gradients(sum(part.energy for part in parts), torch.stack([p.image for p in parts]).sum(dim=0), by_block)
 
     def em_numerator(self, x: Tensor) -> Tensor:
         return torch.stack([term.em_numerator(x) for term in self.terms]).sum(dim=0)
+
+
+def projected_terms(names: Iterable[str], term: DataTerm) -> dict[str, ProjectedTerm]:
+    """Each data set's own, by its name. An objective function has none."""
+    parts = term.terms if isinstance(term, SummedTerm) else [term]
+    return {name: part for name, part in zip(names, parts, strict=False) if isinstance(part, ProjectedTerm)}

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from sirf_hmc.collimators import FWHM_PER_SIGMA, Collimator
+from sirf_hmc.defaults import CRYSTAL, ENERGY_RESOLUTION
 from sirf_hmc.geometry import Array, EnergyWindow
 from sirf_hmc.physics.emissions import STRONG, Line
 from sirf_hmc.physics.head import head_events, whole_absorption
 from sirf_hmc.physics.response import DISTANCES, WIDTHS, Response, on_face
 
-CRYSTAL, ENERGY_RESOLUTION = 9.5, 9.5  # mm; and percent FWHM at 140 keV
 SHARES = np.append((np.arange(100) + 0.5) / 100, 1.0)  # of its energy, that a photon leaves in the crystal
 RINGS = np.append(0, np.geomspace(8, 450, 24))  # mm
 # The head is simulated at these energies, and between them interpolated. Two lie astride lead's K edge.

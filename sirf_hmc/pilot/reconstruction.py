@@ -14,8 +14,8 @@ from sirf_hmc.model.body import followed, mapped_body
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.placed import Placed
-from sirf_hmc.optimize.camera import head_sensitivities
-from sirf_hmc.pilot.osem import Bed, osem, subset_count
+from sirf_hmc.optimize.osem import Bed, osem, subset_count
+from sirf_hmc.pilot.camera import head_sensitivities
 from sirf_hmc.pilot.whole_body import clear_of, with_limbs
 
 SPARE = 3  # slices past the scanned ones, which take what the PSF brings in from there

@@ -130,7 +130,7 @@ def carried(fits: Sequence[Fitted], peak: Terms, measured: Array) -> tuple[Array
     totals = np.array([(term * peak.own_core)[measured].sum(dtype=float) for term in peak])
     shares = spreads * totals / max(factors @ totals, 1e-30)
     amount = math.hypot(MODEL_ERROR.amount, doubt, *shares[ELSEWHERE])
-    error = ScatterError(amount, math.hypot(MODEL_ERROR.shape, *shares[OTHER_LINES]))
+    error = ScatterError(amount, math.hypot(MODEL_ERROR.shape, *shares[OTHER_LINES]), "Monte Carlo photon transport")
     return _summed(factors, peak), error
 
 

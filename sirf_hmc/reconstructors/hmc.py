@@ -24,9 +24,9 @@ from sirf_hmc.operators.sirf.pet import FastPETModel
 from sirf_hmc.operators.sirf.spect import FastSPECTModel
 from sirf_hmc.operators.ub.projector import UBProjector
 from sirf_hmc.reconstructors.base import Reconstructor
+from sirf_hmc.settings import Settings
 from sirf_hmc.workflow.outlining import is_layered
 from sirf_hmc.workflow.sample import resume, sample
-from sirf_hmc.workflow.settings import Settings
 
 if TYPE_CHECKING:
     from sirf.STIR import ImageData

@@ -13,7 +13,7 @@ from sirf_hmc.model.objective import ObjectiveSource
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import PriorLike, as_prior
 from sirf_hmc.optimize.solvers import sgd, uniform_image
-from sirf_hmc.optimize.survey import survey
+from sirf_hmc.pilot.image import pilot_image
 from sirf_hmc.reconstructors.base import Reconstructor
 from sirf_hmc.validation import whole_number
 
@@ -60,7 +60,7 @@ class SGDReconstructor(Reconstructor):
         return self._chosen(self.engine, False, **self._data_options)
 
     def _solve(self, source: DataSet | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
-        support = survey(source, self.options["support"]).support
+        support = pilot_image(source, self.options["support"]).support
         posterior = Posterior(source, source.choose_prior(self._prior, "flat"), support)
         start = uniform_image(posterior.term)
         bins = len(start) if source.counts is None else source.counts.size

@@ -85,7 +85,7 @@ def convergence(ensemble: Ensemble, answers: Sequence[Answer] = ()) -> Figure:
     known = {**ensemble.watched, **{answer.name: answer for answer in answers if math.isfinite(answer.mean)}}
     name = min(known, key=lambda key: known[key].ess)
     figure, panels = new_panels(6 if ensemble.settings["replicas"] > 1 else 5, run_flag(ensemble))
-    values = known[name].values
+    values = known[name].trace
     traces = {
         f"Slowest trace: {_short(name)}": values,
         f"Running mean: {_short(name)}": running_mean(values),

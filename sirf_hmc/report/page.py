@@ -20,6 +20,7 @@ from sirf_hmc.analysis.table import Table, region_table
 from sirf_hmc.analysis.variance import CANNOT_RANK
 from sirf_hmc.arrays import LARGE
 from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.methods import methods_paragraph, model_text
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.io.files import check_free, write_files
 from sirf_hmc.report import figures, inputs, sections, text
@@ -107,6 +108,8 @@ def _page(ensemble: Ensemble, table: Table, trouble: str) -> bytes:
         colours={name: COLOURS[number % len(COLOURS)] for number, name in enumerate(table.regions)},
         csv=address("text/csv", csv_bytes(table)),
         summary=ensemble.summary(),
+        methods=methods_paragraph(ensemble.header, ensemble.draws_per_chain),
+        listing=model_text(ensemble.header),
         model=inputs.model_facts(ensemble),
         **made,
     )

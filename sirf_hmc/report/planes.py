@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from sirf_hmc.collimators import FWHM_PER_SIGMA
-from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc.ensemble.ensemble import Ensemble
+from sirf_hmc.ensemble.stored import Regions
 from sirf_hmc.geometry import Array, Image
 from sirf_hmc.io.orientation import turned_to
 from sirf_hmc.report.body import active_in, barely_seen, body_of, greys, in_tissues

@@ -9,7 +9,7 @@ from sirf_hmc.analysis.comparison import Comparison
 from sirf_hmc.analysis.table import Row, Table
 from sirf_hmc.analysis.variance import CANNOT_RANK
 from sirf_hmc.ensemble.ensemble import Ensemble
-from sirf_hmc.model.layered import SHIFT
+from sirf_hmc.model.layer_prior import SHIFT
 
 SCALED = {"suv": "SUV", "percent_injected": "% injected"}
 BUDGET = "Each row's sd by its source, as a percentage of the mean"

@@ -13,8 +13,9 @@ import numpy as np
 from sirf_hmc.analysis.added import ADDED_FILE, Added
 from sirf_hmc.analysis.regions import RegionsLike
 from sirf_hmc.analysis.table import Table, region_table
-from sirf_hmc.ensemble.ensemble import Ensemble, Regions
+from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import Quantity
+from sirf_hmc.ensemble.stored import Regions
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.keywords import QuestionOptions, only
 from sirf_hmc.workflow.folder import write_json

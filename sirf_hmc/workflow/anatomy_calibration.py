@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Unpack
 
@@ -18,14 +18,14 @@ from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
 from sirf_hmc.errors import InputError
 from sirf_hmc.keywords import DaskClient, SamplingOptions, only, part
-from sirf_hmc.model.layered import LayeredPrior
+from sirf_hmc.model.layer_prior import LayeredPrior
+from sirf_hmc.settings import Settings
 from sirf_hmc.simulation.anatomies import ABDOMEN, Body, ModelErrors, Patient, abdomen
 from sirf_hmc.validation import number_between, whole_number
 from sirf_hmc.workflow.calibration import repeated, unnamed_prior
 from sirf_hmc.workflow.executors import Resources
 from sirf_hmc.workflow.outlining import is_layered
 from sirf_hmc.workflow.sample import sample
-from sirf_hmc.workflow.settings import Settings
 
 LIMITS = ModelErrors(shift=20, psf=0.5, size=3, scatter=0.5)
 
@@ -52,7 +52,7 @@ class Abdomens:
 
     def sampled(self, patient: Patient, number: int) -> Ensemble:
         drawn = Labels(patient.outlines, list(self.body.structures))
-        keywords: dict[str, Any] = asdict(self.settings) | {"seed": number, "progress": False, "warn": False}
+        keywords: dict[str, Any] = self.settings.as_dict() | {"seed": number, "progress": False, "warn": False}
         keywords |= (
             {"outlines": drawn, "regions": patient.regions} if self.outlined else {"regions": [drawn, patient.regions]}
         )
@@ -104,9 +104,9 @@ def calibrate_anatomies(
     only(options, SamplingOptions)
     settings = Settings.resolve(**part(options, SamplingOptions), prior=prior)
     if is_layered(() if outlined else None, prior, settings):
-        settings = replace(settings, prior=LayeredPrior.name)
+        settings = settings.changed(prior=LayeredPrior.name)
     elif prior is None:
-        settings = replace(settings, prior=unnamed_prior(settings, output))
+        settings = settings.changed(prior=unnamed_prior(settings, output))
     for name, size, limit in zip(errors._fields, errors, LIMITS, strict=True):
         if not 0 <= size <= limit:
             raise InputError(f"the simulated {name} error must be from 0 to {limit}, not {size}")

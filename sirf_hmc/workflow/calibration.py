@@ -7,7 +7,7 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, Unpack
 
@@ -18,16 +18,17 @@ from sirf_hmc.analysis.calibration import Calibration, Repeat, scored
 from sirf_hmc.analysis.quantities import evaluate
 from sirf_hmc.analysis.regions import Region, RegionsLike, as_mask, as_outline
 from sirf_hmc.arrays import Values, non_negative, to_numpy
-from sirf_hmc.ensemble.ensemble import Regions
 from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
+from sirf_hmc.ensemble.stored import Regions
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.keywords import CalibrationOptions, DaskClient, SamplingOptions, only, part
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.effects import Effect
-from sirf_hmc.model.layered import LayeredPrior
+from sirf_hmc.model.layer_prior import LayeredPrior
 from sirf_hmc.model.priors import GammaPrior, PriorLike, as_prior
 from sirf_hmc.operators.base import Operator
+from sirf_hmc.settings import Settings
 from sirf_hmc.validation import whole_number
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, unpack
 from sirf_hmc.workflow.folder import PLAN_VERSION, STATE_VERSION, RunFolder, read_json, write_json
@@ -36,7 +37,6 @@ from sirf_hmc.workflow.problem import is_factory
 from sirf_hmc.workflow.progress import Bar
 from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked_quantities
 from sirf_hmc.workflow.sample import sample
-from sirf_hmc.workflow.settings import Settings
 
 PLAN = "calibration-plan.json"
 
@@ -75,7 +75,7 @@ class _Experiment:
             truth = self.support * rng.gamma(self.prior.shape, 1 / self.prior.rate, self.support.shape)
         if expected is None:
             expected = _expected(operator, truth, self.background)
-        settings: dict[str, Any] = asdict(self.settings) | {"prior": self.prior, "seed": int(rng.integers(2**32))}
+        settings: dict[str, Any] = self.settings.as_dict() | {"prior": self.prior, "seed": int(rng.integers(2**32))}
         masks = {name: as_mask(voxels, truth.shape) for name, voxels in self.regions.items()}
         drawn = {name: as_outline(own, truth.shape, operator.grid) for name, own in self.outlines.items()}
         likelihood = self.settings.likelihood, self.settings.epsilon, self.weights
@@ -127,7 +127,7 @@ class _Experiment:
         # The first plans had none of these settings, so each counts only once it is changed.
         later = ("shared_warmup", "subsets", "stray", "heads", "resolution", "scatter_scale", "outline_error")
         unchanged = {name for name in later if vars(self.settings)[name] == vars(Settings())[name]}
-        settings = {name: value for name, value in asdict(self.settings).items() if name not in unchanged}
+        settings = {name: value for name, value in self.settings.as_dict().items() if name not in unchanged}
         exact = {"inputs": digest.hexdigest(), "quantities": names, "settings": settings}
         return {"exact": json.loads(json.dumps(exact)), "close": numbers}
 
@@ -216,7 +216,7 @@ def calibrate(
         named,
         tuple({q.name: q for q in (*(Quantity("mean", (name,)) for name in named), *quantities)}.values()),
         penalty,
-        replace(chosen, prior=str(penalty)),
+        chosen.changed(prior=str(penalty)),
         None if weights is None else non_negative(weights, built.data_shape, "the weights"),
         None if bin_mask is None else to_numpy(bin_mask),
         tuple(effects),
@@ -246,7 +246,7 @@ def repeated(
     with folder.locked() if folder else nullcontext():
         done = _load(folder, signature(), repeats) if folder else {}
         _run(experiment, [n for n in range(repeats) if n not in done], done, folder, resources, progress)
-        result = Calibration.of([done[n] for n in range(repeats)], asdict(experiment.settings), from_prior)
+        result = Calibration.of([done[n] for n in range(repeats)], experiment.settings.as_dict(), from_prior)
         if folder:
             write_json(folder.path / "calibration.json", result.as_dict())
     return result

@@ -10,14 +10,12 @@ import numpy as np
 from sirf_hmc.ensemble.formulas import FORMULAS, Quantity
 from sirf_hmc.geometry import Image
 from sirf_hmc.io import check_writable, write_image, write_scan
+from sirf_hmc.settings import Settings
 from sirf_hmc.simulation.phantoms import striatal
 from sirf_hmc.simulation.scans import LEHR_PSF, head_geometry, simulate
 from sirf_hmc.validation import number_between
-from sirf_hmc.workflow.files import ModelFiles
 from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.outlining import suits_layers
-from sirf_hmc.workflow.request import Request
-from sirf_hmc.workflow.settings import Settings
 
 SETTINGS = {"warmup": 120, "draws": 250}
 REGIONS = ("left striatum", "right striatum", "occipital")
@@ -25,8 +23,11 @@ REGIONS = ("left striatum", "right striatum", "occipital")
 
 def prepare_demo(
     output: str | Path, settings: dict[str, Any], voxel_size: float
-) -> tuple[Request, dict[Quantity, float]]:
-    """Write the scan, map, outlines, regions and truth under `output`/input; return the true answers too."""
+) -> tuple[dict[str, Any], dict[Quantity, float]]:
+    """Write the scan, map, outlines, regions and truth under `output`/input.
+
+    Returns the keywords of `sample` for them, and the true answers.
+    """
     pixel_size = number_between("voxel_size", voxel_size, 1.9, 15)
     settings = SETTINGS | settings
     Settings.resolve(**settings)
@@ -47,16 +48,16 @@ def prepare_demo(
     write_image(paths["mu.hv"], simulation.mu)
     write_image(paths["truth.hv"], simulation.truth)
     write_image(paths["regions.hv"], Image(labels, simulation.truth.grid))
-    model = ModelFiles(str(paths["scan.hs"]), mu=str(paths["mu.hv"]), psf=LEHR_PSF)
+    model = {"operator": str(paths["scan.hs"]), "mu": str(paths["mu.hv"]), "psf": LEHR_PSF}
     means = {name: simulation.truth.data[labels == label].mean() for label, name in enumerate(REGIONS, 1)}
-    specs: dict[str, Any] = {"labels": str(paths["regions.hv"]), "names": list(REGIONS)}
+    specs: dict[str, Any] = {"regions": str(paths["regions.hv"]), "names": list(REGIONS)}
     write_image(paths["outlines.nii.gz"], simulation.outlines)
     write_image(paths["occipital.nii.gz"], Image((labels == len(REGIONS)).astype(np.float32), simulation.truth.grid))
     # Another prior or sampler cannot go with outlines, so its striata are regions with a margin.
     if "prior" not in settings and suits_layers(Settings.resolve(**settings)):
-        specs |= {"outlines": str(paths["outlines.nii.gz"]), "labels": str(paths["occipital.nii.gz"])}
+        specs |= {"outlines": str(paths["outlines.nii.gz"]), "regions": str(paths["occipital.nii.gz"])}
         means |= simulation.concentrations
     quantities = [Quantity("mean", (name,)) for name in REGIONS]
     quantities += [Quantity("binding_ratio", pair) for pair in simulation.phantom.binding_ratios]
     truths = {q: float(FORMULAS[q.kind].value(1, *(means[name] for name in q.regions))) for q in quantities}
-    return Request(model, specs, settings), truths
+    return model | specs | settings | {"binding_ratio": simulation.phantom.binding_ratios}, truths

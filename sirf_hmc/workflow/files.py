@@ -26,9 +26,9 @@ from sirf_hmc.nuclides import nuclide_named
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.spect.inputs import MapLike
 from sirf_hmc.operators.spect.projector import SPECTProjector
-from sirf_hmc.optimize.survey import check_uniform_mu, find_body
 from sirf_hmc.physics.camera import Camera
 from sirf_hmc.physics.photopeak import Photopeak, camera_of, nuclide_of, response_of, why_no_body, why_no_lines
+from sirf_hmc.pilot.image import check_uniform_mu, find_body
 from sirf_hmc.validation import number_between, whole_number
 
 

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.model.posterior import Posterior
-from sirf_hmc.sampling.chain import SHORTEST_WARMUP, SUBSETS_AT
+from sirf_hmc.sampling.chain import SUBSETS_AT
 from sirf_hmc.sampling.integrators import INTEGRATORS
+from sirf_hmc.settings import LEADERS, SHORTEST_WARMUP, Settings
 from sirf_hmc.workflow.executors import single_threaded
-from sirf_hmc.workflow.settings import LEADERS, Settings
 
 LONG_SECONDS, LARGE_BYTES = 60.0, 5e8
 # A tuned trajectory takes about this many gradients times the fourth root of the number of voxels.

@@ -14,7 +14,7 @@ from sirf_hmc.analysis import kinetics
 from sirf_hmc.analysis.added import all_regions
 from sirf_hmc.analysis.answer import Answer
 from sirf_hmc.analysis.quantities import evaluate
-from sirf_hmc.ensemble.doubts import SOURCES
+from sirf_hmc.ensemble.cut import SOURCES
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.errors import InputError
@@ -24,9 +24,9 @@ from sirf_hmc.nuclides import Nuclide, nuclide_named
 from sirf_hmc.validation import number_between
 from sirf_hmc.workflow.provenance import provenance_of
 
-# One camera and one CT serve every time, so every doubt is shared. An outline may be drawn afresh or copied, so it also
-# counts as each time's own; and so does the prior's pull, which follows both the anatomy and the noise.
-OWN = ("counting", "outline", "smoothness")
+# One camera and one CT serve every time, so every error is shared. An outline may be drawn afresh or copied, so it also
+# counts as each time's own; and so does the prior's pull, which follows both the anatomy and the noise, and the misfit.
+OWN = ("counting", "outline", "smoothness", "misfit")
 BEYOND = 0.2  # of an integral; the EANM asks that less lie after the last scan
 
 
@@ -145,7 +145,7 @@ def integrate(
     notes = ["Integrals run from the injection on. Their intervals hold only if the activity follows the curve."]
     if others := sorted({name for own in held for name in own} - set(names)):
         notes.append("Left out, as some run lacks them: " + ", ".join(f'"{name}"' for name in others) + ".")
-    if not any("calibration" in run.doubts.sources for run in opened):
+    if not any("calibration" in run.rows.sources for run in opened):
         notes.append("The calibration is taken as exact; sample with sensitivity_error= to allow for it.")
     return Integration(tuple(times.tolist()), decay.name, curve, courses, tuple(notes))
 

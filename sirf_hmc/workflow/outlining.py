@@ -10,13 +10,13 @@ from sirf_hmc.analysis.regions import Region
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.data_sets import Observations
-from sirf_hmc.model.layered import LayeredPrior
+from sirf_hmc.model.layer_prior import LayeredPrior
 from sirf_hmc.model.outlines import Anatomy, Outline, grid_for
 from sirf_hmc.model.priors import FlatPrior, PriorLike
-from sirf_hmc.optimize.outline_fit import OutlineFit, fit_outlines
-from sirf_hmc.optimize.survey import Survey
-from sirf_hmc.workflow.executors import single_threaded
-from sirf_hmc.workflow.settings import Settings
+from sirf_hmc.pilot.image import PilotImage
+from sirf_hmc.pilot.outline_fit import OutlineFit, fit_outlines
+from sirf_hmc.pilot.systematics import Stated
+from sirf_hmc.settings import Settings
 
 NO_GRID = "This operator has no grid, so the outlines are held exactly where they were drawn."
 COARSE = 6.0  # mm
@@ -59,13 +59,10 @@ def check_source(source: Observations, settings: Settings) -> None:
 
 
 def fitted(
-    source: Observations, regions: Mapping[str, Region], found: Survey, settings: Settings, threads: int
+    source: Observations, regions: Mapping[str, Region], found: PilotImage, stated: Stated, threads: int
 ) -> OutlineFit:
     grid = grid_for(source.image_shape, source.grid)
     outlines = [Outline.of(name, *region.fine, grid.shape) for name, region in regions.items() if region.fine]
     image: Array = np.asarray(found.image[found.support], float)
     tissue = np.ones(image.size) if found.tissue is None else found.tissue[found.support]
-    with single_threaded():
-        return fit_outlines(
-            source, Anatomy(outlines, grid), found.support, image, tissue, settings.outline_error, threads
-        )
+    return fit_outlines(source, Anatomy(outlines, grid), found.support, image, tissue, stated, threads)

@@ -18,10 +18,10 @@ from sirf_hmc.model.data_sets import DataSet, DataSets, Observations, Precision,
 from sirf_hmc.model.effects import Effect, restore_effect
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.placed import with_gains
-from sirf_hmc.workflow.settings import Settings
+from sirf_hmc.settings import Settings
 
 Builder = Callable[[], Observations]  # it pickles, if the operator is a factory
-Model = (
+ModelLike = (
     Operator | Observations | Mapping[str, DataSet] | Callable[[], "Operator | Observations | Mapping[str, DataSet]"]
 )
 

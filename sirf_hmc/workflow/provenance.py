@@ -28,7 +28,6 @@ from sirf_hmc.io.formats import Kind
 from sirf_hmc.io.reading import identify
 from sirf_hmc.keywords import ActivityOptions, ModelOptions, QuestionOptions, SamplingOptions, names_of
 from sirf_hmc.workflow.folder import RUN_VERSION, RunFolder, read_json, write_json
-from sirf_hmc.workflow.questions import region_keywords
 
 FILE_NAME = "request.json"
 # The keywords that may name files, with what is read from each, and the words that are not names.
@@ -127,7 +126,7 @@ class Provenance:
             return None
         record = read_json(path, RUN_VERSION)
         try:
-            keywords = keywords_of(record["request"]) if record["format_version"] == 1 else record["keywords"]
+            keywords = _from_version_1(record["request"]) if record["format_version"] == 1 else record["keywords"]
             found = cls(dict(keywords), bool(record.get("whole", True)), dict(record["digests"]), record["dicom"])
             found = replace(found, acquired=record.get("acquired"))
             if acquired := found.acquisition():
@@ -169,10 +168,10 @@ class Provenance:
             folder.dicom |= {"acquired": self.acquisition()}
 
 
-def keywords_of(request: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords of `sample` for a `Request`, given as a dictionary. Format 1 stored that."""
-    model = dict(request["model"])
-    keywords = model.pop("options") | model | region_keywords(request["regions"])
+def _from_version_1(request: Mapping[str, Any]) -> dict[str, Any]:
+    model, renamed = dict(request["model"]), {"labels": "regions", "spheres": "sphere", "boxes": "box"}
+    regions = {renamed.get(name, name): value or None for name, value in request["regions"].items()}
+    keywords = model.pop("options") | model | regions
     keywords |= request["settings"] | {name: request[name] or None for name in ("support", "keep_patient")}
     return {name: value for name, value in keywords.items() if value is not None}
 

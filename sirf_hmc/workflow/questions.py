@@ -81,9 +81,3 @@ def checked_quantities(quantities: Sequence[Quantity], regions: Collection[str])
     for name in (name for name, count in titles.items() if count > 1):
         raise InputError(f'two rows would be named "{name}"; give the region another name')
     return list(distinct.values())
-
-
-def region_keywords(specs: Mapping[str, Any]) -> dict[str, Any]:
-    """Today's keywords for the regions of a `Request`."""
-    renamed = {"labels": "regions", "spheres": "sphere", "boxes": "box"}
-    return {renamed.get(name, name): value or None for name, value in specs.items()}

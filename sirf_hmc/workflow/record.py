@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
 import numpy as np
 import torch
 
 from sirf_hmc import __version__
-from sirf_hmc.analysis.regions import Region
 from sirf_hmc.arrays import to_numpy
-from sirf_hmc.ensemble.formulas import Quantity
-from sirf_hmc.ensemble.header import ActivityRecord, BlockRecord, Header
+from sirf_hmc.ensemble.cut import stored_systematics
+from sirf_hmc.ensemble.header import BlockRecord, Header
 from sirf_hmc.ensemble.inputs import stored_data_sets
 from sirf_hmc.ensemble.layering import stored_layers
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.data_sets import Observations
-from sirf_hmc.model.effects import PeakSensitivity
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.operators.storage import store_operator
-from sirf_hmc.optimize.attenuation_scale import by_attenuation
-from sirf_hmc.optimize.outline_fit import OutlineFit
-from sirf_hmc.optimize.scatter_response import by_scatter, scatter_errors
-from sirf_hmc.optimize.survey import Survey
 from sirf_hmc.workflow.executors import single_threaded
-from sirf_hmc.workflow.stretches import Job
+from sirf_hmc.workflow.piloting import Model, Problem
 
 
 def signature(posterior: Posterior, start: Array) -> Array:
@@ -40,17 +32,8 @@ def signature(posterior: Posterior, start: Array) -> Array:
     return np.array([energy, *(probes @ to_numpy((gradient * x).abs().to(torch.float64)))])
 
 
-def create(
-    store: Store,
-    job: Job,
-    source: Observations,
-    posterior: Posterior,
-    found: Survey,
-    regions: Mapping[str, Region],
-    quantities: Sequence[Quantity],
-    fit: OutlineFit | None = None,
-    activity: ActivityRecord | None = None,
-) -> None:
+def create(store: Store, problem: Problem, model: Model, posterior: Posterior) -> None:
+    job, source, found, fit, regions = model.job, model.source, model.pilot, model.outlines, problem.regions
     term, sensitivity = posterior.term, to_numpy(posterior.term.sensitivity)
     numbers = signature(posterior, job.start)
     if not np.isfinite(numbers).all():
@@ -58,26 +41,25 @@ def create(
     records, constants = stored_data_sets(source.data_sets)
     layers, layer_arrays = (None, {}) if fit is None else stored_layers(fit)
     counts = sum(float(data.measured_counts.sum(dtype=float)) for data in source.data_sets.values())
-    errors = {} if job.settings.scatter_scale == "none" else scatter_errors(source, fit is not None)
-    if errors:
-        sets = source.data_sets.items()
-        peaks = [name for name, data in sets if any(isinstance(one, PeakSensitivity) for one in data.effects)]
-        with single_threaded():
-            constants["by_scatter"] = by_scatter(source, term, job.start, errors, peaks)
+    cut, cut_arrays = stored_systematics(model.systematics)
     header = Header(
         version=__version__,
-        settings=asdict(job.settings),
+        settings=job.settings.as_dict(),
         grid=asdict(source.grid) if source.grid else None,
         operator=records[0]["operator"] if records else store_operator(None).values,
         has_precision=any(record["has_precision"] for record in records),
         data_sets=records,
-        blocks=[BlockRecord(name=b.name, titles=b.titles, unit=b.unit) for b in posterior.layout.blocks],
+        blocks=[
+            BlockRecord(name=b.name, titles=b.titles, unit=b.unit, role=b.role, prior=b.prior)
+            for b in posterior.layout.blocks
+        ],
         prior_is_stored=job.prior.storable,
         regions=list(regions),
         layers=layers,
-        activity=activity,
-        scatter_errors=len(constants.get("by_scatter", ())),
-        quantities=[asdict(quantity) for quantity in quantities],
+        activity=problem.activity,
+        cut=cut,
+        added_errors=None,
+        quantities=[asdict(quantity) for quantity in problem.quantities],
         notes=list(dict.fromkeys(source.notes + found.notes)),
         reading=list(dict.fromkeys(source.reading + found.findings)),
         voxels=job.start.size,
@@ -87,12 +69,8 @@ def create(
         unreachable_bins=term.unreachable_bins,
         signature=numbers.tolist(),
     )
-    constants |= layer_arrays | posterior.constants()
+    constants |= layer_arrays | cut_arrays
     constants |= {"support": job.support, "start": job.start, "sensitivity": sensitivity}
-    if activity and activity["attenuation_error"]:
-        with single_threaded():
-            image = to_numpy(posterior.image(posterior.inside(job.start)))
-            constants["by_mu"] = by_attenuation(source, job.support, image, None)
     for number, region in enumerate(regions.values()):
         constants[f"regions/{number}"] = region.voxels
         constants |= {f"touched/{number}": region.touched, f"fractions/{number}": region.fractions}

@@ -16,6 +16,7 @@ import numpy as np
 
 from sirf_hmc.analysis.added import Added
 from sirf_hmc.analysis.quantities import evaluate
+from sirf_hmc.ensemble.cut import Cut
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.store import Store
@@ -25,11 +26,11 @@ from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.layered import posterior_of
 from sirf_hmc.sampling.boundaries import boundary_of
 from sirf_hmc.sampling.checkpoint import is_sound
+from sirf_hmc.settings import LEADERS
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.interrupts import interrupt_deferred
 from sirf_hmc.workflow.progress import Bar
-from sirf_hmc.workflow.settings import LEADERS
 from sirf_hmc.workflow.stretches import Job, State, Stretch, Worker, kept_draws, run_remotely
 
 BLOCK_SECONDS = 2.0  # the most that a kill loses; elsewhere longer, to outweigh the transfer
@@ -134,7 +135,7 @@ class Runner:
         held = [n for n in chains[LEADERS:] if self.states[n] is None and self._iteration(n % LEADERS) < fork]
         waiting = deque(sorted((n for n in chains if n not in held), key=self._iteration))
         running: dict[Future, int] = {}
-        seconds = self.store.read("chains/seconds")
+        seconds, cut = self.store.read("chains/seconds"), Cut(self.store, self.store.header()["cut"], np.empty(0))
         try:
             while waiting or running:
                 while waiting and len(running) < self.lanes:
@@ -151,11 +152,10 @@ class Runner:
                     seconds[chain] += stretch.seconds
                     followers = [n for n in held if n % LEADERS == chain and stretch.state["state.iteration"] == fork]
                     copied = stretch.state | {"state.warmup_gradients": np.array(0.0)}
+                    rows = cut.completed(stretch.rows, self.settings.seed, chain, stretch.first)
                     # Draws go first: after a kill between the two writes, the same draws are made again.
                     with interrupt_deferred():
-                        self.store.write(
-                            chain, stretch.first, stretch.rows, {"seconds": seconds[chain], **stretch.progress}
-                        )
+                        self.store.write(chain, stretch.first, rows, {"seconds": seconds[chain], **stretch.progress})
                         for number, state in (*((n, copied) for n in followers), (chain, stretch.state)):
                             if self.folder:
                                 self.folder.save_state(number, state)

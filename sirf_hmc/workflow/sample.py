@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -15,49 +13,35 @@ import numpy as np
 
 from sirf_hmc import defaults
 from sirf_hmc.analysis.regions import RegionsLike
-from sirf_hmc.arrays import Values, to_numpy
+from sirf_hmc.arrays import Values
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.layering import restored_layers
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import ConvergenceWarning, InputError
-from sirf_hmc.geometry import Array, Scan
+from sirf_hmc.geometry import Scan
 from sirf_hmc.io.scans import ScanFiles
-from sirf_hmc.keywords import (
-    ActivityOptions,
-    File,
-    ModelOptions,
-    RunningOptions,
-    SampleOptions,
-    SamplingOptions,
-    only,
-    part,
-)
+from sirf_hmc.keywords import File, RunningOptions, SampleOptions, names_of, only
 from sirf_hmc.model.data_sets import Observations, Precision
-from sirf_hmc.model.priors import PriorLike, as_prior
+from sirf_hmc.model.priors import PriorLike
 from sirf_hmc.operators.base import Operator
-from sirf_hmc.optimize.solvers import sgd, uniform_image
-from sirf_hmc.optimize.survey import Survey, survey
-from sirf_hmc.validation import number_between, whole_number
+from sirf_hmc.settings import Settings
+from sirf_hmc.validation import whole_number
 from sirf_hmc.workflow import outlining, record
-from sirf_hmc.workflow.activity import own_activity
-from sirf_hmc.workflow.beds import Study, read_study
-from sirf_hmc.workflow.executors import Resources, single_threaded
-from sirf_hmc.workflow.files import is_file, read_support
+from sirf_hmc.workflow.beds import Study
 from sirf_hmc.workflow.folder import RunFolder
-from sirf_hmc.workflow.forecast import announce, check_memory, forecast, say
-from sirf_hmc.workflow.problem import Model, builder, calibrated, is_factory, rebuilder, with_effects, with_view_gains
+from sirf_hmc.workflow.forecast import announce, check_memory, forecast
+from sirf_hmc.workflow.piloting import Model, Problem, model_of, problem_of, study_of
+from sirf_hmc.workflow.problem import ModelLike, is_factory, rebuilder
 from sirf_hmc.workflow.provenance import Provenance
-from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked_quantities
 from sirf_hmc.workflow.results import write_results
 from sirf_hmc.workflow.runner import Runner, resize
-from sirf_hmc.workflow.scatter import modelled, sensitivity_remarks
-from sirf_hmc.workflow.settings import Settings
+from sirf_hmc.workflow.spec import RunSpec, resources_of
 from sirf_hmc.workflow.stretches import Job
 
 
 def sample(
-    operator: ScanFiles | Scan | Model,
+    operator: ScanFiles | Scan | ModelLike,
     counts: Values | None = None,
     *,
     background: File | Values | None = None,
@@ -98,75 +82,31 @@ def sample(
         The draws, with their verdict: in Bq/mL with a `sensitivity`, else in counts a view for an unattenuated voxel.
     """
     only(options, SampleOptions)
-    settings, resources = Settings.resolve(**part(options, SamplingOptions)), _resources(options)
-    layered = outlining.is_layered(outlines, prior, settings)
-    chosen = None if prior is None or layered else as_prior(prior)
-    asked = asked_quantities(quantities, options)
-    folder = output if isinstance(output, RunFolder | None) else RunFolder(output)
-    if folder:
-        folder.require_free()
-    given: dict[str, Any] = {"background": background, "bin_mask": bin_mask, "trust_frame": trust_frame or None}
-    study, provenance = _study(operator, counts, {**options, **given}, settings), None
-    scan, activity = (counts, None) if study is None else (study.first.scan, study.activity)
-    if folder and isinstance(scan, Scan):
-        given |= {"scan": operator, "prior": prior, "support": support, "regions": regions, "outlines": outlines}
-        given |= {"quantities": quantities or None, "weights": weights, "precision": precision}
-        running = part(options, RunningOptions)
-        provenance = Provenance.of(given | {k: v for k, v in options.items() if k not in running}, scan)
-        provenance = provenance if study is None else replace(provenance, acquired=study.acquired())
-    with _new_run(folder, provenance):
-        said, doubts = list[str](), list[str]()
-        if study is not None:
-            study = modelled(study, resources.cores, settings.seed)
-            if folder and provenance:
-                _save(replace(provenance, acquired=study.acquired()), folder)  # it now knows of the scatter
-            said, doubts = sensitivity_remarks(
-                study, study.activity.record["sensitivity"] if study.activity.record else []
-            )
-            operator, scan, background, bin_mask = study.factory(), study.first.scan if study.lone else None, None, None
-        data = {"counts": scan, "background": background, "weights": weights, "precision": precision}
-        build = builder(operator, settings, trust_frame, **data, bin_mask=bin_mask)
-        source = build()
-        if study is None and part(options, ActivityOptions):
-            activity = own_activity(source, counts, part(options, ActivityOptions))
-            gains = activity.record["gains"] if activity.record else ()
-            build, source = partial(calibrated, build, gains), with_view_gains(source, gains)
-        penalty = source.choose_prior(chosen, settings.prior)
-        if layered:
-            outlining.check_source(source, settings)
-        frame = "" if trust_frame else source.reference.frame
-        said += activity.notes if activity else ()
-        named = asked_regions(regions, options, source.image_shape, source.grid, frame, said, outlines)
-        asked = checked_quantities(asked, named)
-        keep = np.zeros(source.image_shape, bool)
-        for region in named.values():
-            keep.flat[region.touched if region.fine else region.voxels] = True
-        peaks = study.further_peaks if study else []
-        found, start = _first_look(source, read_support(support), keep, frame, settings, resources, layered, peaks)
-        found = found._replace(notes=(*found.notes, *doubts, *said), findings=(*found.findings, *said))
-        build, source = partial(with_effects, build, found.effects), source.with_effects(found.effects)
-        if layered and start.size > outlining.SLOW:
-            say("Fitting the layers first, which can take a few minutes.", options.get("progress", True))
-        fit = outlining.fitted(source, named, found, settings, resources.cores) if layered else None
-        if fit is not None:
-            penalty = fit.prior
-            found = found._replace(notes=(*found.notes, *outlining.cautions(source)))
-        penalty = penalty.adapted(start, found.support, source.grid)
-        job = Job(build, penalty, found.support, start, replace(settings, prior=str(penalty)))
-        store = Store(folder.ensemble.resolve() if folder else None)
-        runner = Runner(job, source, store, folder, resources, is_factory(operator), options.get("progress", True))
-        expected = forecast(runner.worker.posterior, settings, runner.worker.posterior.inside(start), runner.lanes)
-        check_memory(expected)
-        record.create(
-            store, job, source, runner.worker.posterior, found, named, asked, fit, activity.record if activity else None
-        )
-        announce(expected, settings, options.get("time_budget"), runner.progress)
-        return _finish(runner, source, options)
+    data = {
+        "counts": counts,
+        "background": background,
+        "weights": weights,
+        "precision": precision,
+        "bin_mask": bin_mask,
+    }
+    asked = {
+        "prior": prior,
+        "support": support,
+        "regions": regions,
+        "outlines": outlines,
+        "quantities": quantities or None,
+    }
+    spec = RunSpec.of(output, scan=operator, trust_frame=trust_frame or None, **data, **asked, **options)
+    study = study_of(spec)
+    with _new_run(spec, study):
+        problem = problem_of(spec, study)
+        model = model_of(spec, problem)
+        return _finish(_begun(spec, problem, model), model.source, options)
 
 
 def resume(
     output: str | Path | RunFolder,
-    operator: Model | Mapping[str, Operator] | None = None,
+    operator: ModelLike | Mapping[str, Operator] | None = None,
     *,
     draws: int | None = None,
     target_ess: float | None = None,
@@ -189,7 +129,7 @@ def resume(
         All the draws, with their verdict.
     """
     only(options, RunningOptions)
-    folder, resources = output if isinstance(output, RunFolder) else RunFolder(output), _resources(options)
+    folder, resources = output if isinstance(output, RunFolder) else RunFolder(output), resources_of(options)
     if (provenance := Provenance.read(folder)) is not None:
         provenance.check_unchanged(folder.ensemble.exists())
         if provenance.whole and not folder.ensemble.exists():
@@ -200,12 +140,16 @@ def resume(
     Store.open(folder.path)
     with folder.locked():
         old = Ensemble(folder.path)
-        only(old.settings, Settings, *Settings.__bases__)
+        if old.header["layers"] and old.header["added_errors"]:
+            raise InputError(
+                "this run began under an earlier release's model of outlines, so it can be read but cannot go on; "
+                "sample again in a new folder"
+            )
         settings = Settings(**old.settings)
         if draws is not None and whole_number("draws", draws, 1) < old.planned_draws:
             raise InputError(f"draws is the total for each chain, and the run already has {old.planned_draws}")
         if draws is not None or target_ess is not None:
-            settings = replace(settings, draws=draws or old.planned_draws, target_ess=target_ess)
+            settings = settings.changed(draws=draws or old.planned_draws, target_ess=target_ess)
         if prior is None and not old.header["prior_is_stored"]:
             raise InputError("the run's prior is not stored with it: pass it as prior=")
         if operator is None and settings.prior.startswith("objective's"):
@@ -238,39 +182,21 @@ def resume(
         return _finish(runner, source, options)
 
 
-def _resources(options: Mapping[str, Any]) -> Resources:
-    if options.get("time_budget") is not None:
-        number_between("time_budget", options["time_budget"], 0, math.inf)
-    return Resources(options.get("executor"), options.get("scheduler"), options.get("workers"))
-
-
-def _study(first: Any, counts: Values | None, keywords: Mapping[str, Any], settings: Settings) -> Study | None:
-    """None if the caller brings the model."""
-    if is_file(first) or isinstance(first, Scan):
-        if counts is not None:
-            raise InputError("a scan holds its own counts; give its model by keywords, such as mu= and psf=")
-        study = read_study(first, keywords)
-        if not study.lone and settings.likelihood != "poisson":
-            raise InputError("several photopeaks or beds need the Poisson likelihood")
-        return study
-    for name in (*part(keywords, ModelOptions), *(n for n in ("background", "bin_mask") if is_file(keywords[n]))):
-        raise InputError(f"this {name}= needs a scan in the operator's place, as in sample(scan, {name}=...)")
-    return None
-
-
 @contextmanager
-def _new_run(folder: RunFolder | None, provenance: Provenance | None) -> Iterator[None]:
+def _new_run(spec: RunSpec, study: Study | None) -> Iterator[None]:
     """Hold the folder. The request is saved before any slow step, so that a kill at any moment can be resumed."""
+    folder, scan = spec.folder, spec["counts"] if study is None else study.first.scan
     if folder is None:
         yield
         return
-    existed = folder.path.exists()
+    provenance, existed = None, folder.path.exists()
+    if isinstance(scan, Scan):
+        lasting = {name: value for name, value in spec.given.items() if name not in names_of(RunningOptions)}
+        provenance = Provenance.of(lasting, scan)
     with folder.locked():
         folder.require_free()
-        if provenance is None:
-            Provenance.forget(folder)
-        else:
-            _save(provenance, folder)
+        Provenance.forget(folder)
+        _save(provenance, study, folder)
         try:
             yield
         except InputError:
@@ -279,32 +205,26 @@ def _new_run(folder: RunFolder | None, provenance: Provenance | None) -> Iterato
             raise
 
 
-def _save(provenance: Provenance, folder: RunFolder) -> None:
-    provenance.save(folder)
-    provenance.set_outputs(folder)
+def _save(provenance: Provenance | None, study: Study | None, folder: RunFolder) -> None:
+    if provenance is not None:
+        provenance = replace(provenance, acquired=study.acquired() if study else None)
+        provenance.save(folder)
+        provenance.set_outputs(folder)
 
 
-def _first_look(
-    source: Observations,
-    support: Values | str,
-    keep: Array,
-    frame: str,
-    settings: Settings,
-    resources: Resources,
-    layered: bool,
-    peaks: Sequence[str],
-) -> tuple[Survey, Array]:
-    """The survey, and the optimiser's image on its support."""
-    with single_threaded():
-        allowed: dict[str, Any] = {"stray": settings.stray, "heads": settings.heads}
-        allowed |= {"blur": settings.resolution, "scatter": settings.scatter_scale, "layered": layered, "peaks": peaks}
-        found = survey(source, support, keep, threads=resources.cores, frame=frame, **allowed)
-        start = found.image[found.support]
-        if settings.start == "sgd":
-            term = source.term(found.support, resources.cores)
-            bins = sum(data.counts.size for data in source.data_sets.values()) or start.size
-            start = to_numpy(sgd(term.evaluate, uniform_image(term), bins).x)
-    return found, start
+def _begun(spec: RunSpec, problem: Problem, model: Model) -> Runner:
+    """With its file made."""
+    folder, job = spec.folder, model.job
+    if folder:
+        _save(Provenance.read(folder), problem.study, folder)  # it now knows of the scatter
+    store = Store(folder.ensemble.resolve() if folder else None)
+    runner = Runner(job, model.source, store, folder, spec.resources, problem.portable, spec["progress"] is not False)
+    posterior = runner.worker.posterior
+    expected = forecast(posterior, spec.settings, posterior.inside(job.start), runner.lanes)
+    check_memory(expected)
+    record.create(store, problem, model, posterior)
+    announce(expected, spec.settings, spec["time_budget"], runner.progress)
+    return runner
 
 
 def _finish(runner: Runner, source: Observations, options: Mapping[str, Any]) -> Ensemble:

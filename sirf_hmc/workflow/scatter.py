@@ -15,7 +15,6 @@ from sirf_hmc.io import AttenuationMap
 from sirf_hmc.io.preparation import with_smooth_scatter
 from sirf_hmc.io.windows import best_window_scatter
 from sirf_hmc.operators.base import Operator
-from sirf_hmc.optimize.reconstruct import reconstruct
 from sirf_hmc.physics.emissions import LINES, within
 from sirf_hmc.physics.photopeak import why_no_lines
 from sirf_hmc.pilot.reconstruction import Placement
@@ -25,6 +24,7 @@ from sirf_hmc.workflow.activity import Activity
 from sirf_hmc.workflow.beds import Part, Study
 from sirf_hmc.workflow.executors import Resources, single_threaded
 from sirf_hmc.workflow.files import ModelFiles, read_support
+from sirf_hmc.workflow.reconstruct import reconstruct
 
 # Cameras of one design differ by a tenth or so, and the model of the head is good to about as much.
 PLAUSIBLE = 1.3  # the factor between a sensitivity and the one that is expected

@@ -14,10 +14,10 @@ from sirf_hmc.io.scans import ScanFiles
 from sirf_hmc.keywords import ModelOptions, only
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.nuclides import nuclide_named
-from sirf_hmc.optimize.scatter_response import GIVEN
-from sirf_hmc.optimize.survey import survey
 from sirf_hmc.physics.emissions import LINES, within
 from sirf_hmc.physics.photopeak import why_no_lines
+from sirf_hmc.pilot.count_errors import GIVEN
+from sirf_hmc.pilot.image import pilot_image
 from sirf_hmc.validation import number_between
 from sirf_hmc.workflow.beds import read_study
 from sirf_hmc.workflow.scatter import modelled, sensitivity_remarks
@@ -94,7 +94,7 @@ def measure_sensitivity(
         own = rate(within(LINES[lines], read.window)) / rate(LINES[lines])
     study = modelled(study)
     data = DataSet(study.projector(0, 0, study.maps[0])(), study.first.scan)
-    found = survey(data, iterations=ITERATIONS, stray="auto")
+    found = pilot_image(data, iterations=ITERATIONS, stray="auto")
     total = own * found.image.sum() * math.prod(study.grid.spacing) / 1e9
     counts = float(data.measured_counts.sum(dtype=float))
     scatter = float(data.background.sum(dtype=float, where=True if data.measured is None else data.measured))

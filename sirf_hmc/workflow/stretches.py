@@ -22,8 +22,8 @@ from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import Prior
 from sirf_hmc.sampling.chain import ChainState, advance, begin, generator
 from sirf_hmc.sampling.checkpoint import from_arrays, to_arrays
+from sirf_hmc.settings import LEADERS, Settings
 from sirf_hmc.workflow.executors import single_threaded, unpack
-from sirf_hmc.workflow.settings import LEADERS, Settings
 
 State = dict[str, Array]
 

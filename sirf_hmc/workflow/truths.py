@@ -19,7 +19,7 @@ from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.layering import restored_anatomy
 from sirf_hmc.errors import InputError
 from sirf_hmc.keywords import SamplingOptions, names_of
-from sirf_hmc.model.layered import LayeredPrior
+from sirf_hmc.model.layer_prior import LayeredPrior
 from sirf_hmc.model.priors import GammaPrior, as_prior
 from sirf_hmc.simulation.phantoms import PHANTOMS
 from sirf_hmc.simulation.scans import head_geometry, simulate
@@ -27,8 +27,7 @@ from sirf_hmc.validation import number_between, whole_number
 from sirf_hmc.workflow.files import ModelFiles
 from sirf_hmc.workflow.problem import is_factory
 from sirf_hmc.workflow.projection import around
-from sirf_hmc.workflow.questions import asked_regions, region_keywords
-from sirf_hmc.workflow.settings import DEFAULT_PRIOR
+from sirf_hmc.workflow.questions import asked_regions
 
 Keywords = dict[str, Any]
 
@@ -60,13 +59,16 @@ def from_run(run: Ensemble | str | Path, smoothing: float = 1.0) -> Keywords:
         raise InputError("a run with several data sets, or with a precision, cannot be simulated again")
     own, data = ensemble.operator.background, next(iter(ensemble.data_sets.values()))
     layers, drawn = ensemble.header["layers"], {}
-    truth = scipy.ndimage.gaussian_filter(ensemble.mean(), 0 if layers else smoothing) * ensemble.support
+    truth = (
+        scipy.ndimage.gaussian_filter(ensemble.unpack(ensemble.conditional.moments[0]), 0 if layers else smoothing)
+        * ensemble.support
+    )
     masks = {name: as_mask(voxels, ensemble.image_shape) for name, voxels in all_regions(ensemble).items()}
     if layers and ensemble.outlines:
         outlines = restored_anatomy(ensemble.store, layers, ensemble.image_shape, ensemble.grid).outlines
         drawn = {
             "outlines": {o.name: o.structure(ensemble.grid) if ensemble.grid else masks[o.name] for o in outlines},
-            "concentrations": {name: ensemble.watched[name].mean for name in ensemble.outlines},
+            "concentrations": {name: float(ensemble.watched[name].trace.mean()) for name in ensemble.outlines},
         }
     return (
         ensemble.settings
@@ -109,7 +111,6 @@ def from_image(image: str | Path, model: ModelFiles, counts: float | None = None
 def customised(subject: Keywords, specs: dict[str, Any], quantities: list[Quantity], settings: Keywords) -> Keywords:
     """Add regions (`specs` are the keywords of `sample` for them), quantities and settings."""
     operator = subject["operator"]() if is_factory(subject["operator"]) else subject["operator"]
-    specs = region_keywords(specs)
     shape, grid = operator.image_shape, operator.grid
     found = asked_regions(specs.get("regions"), specs, shape, grid, operator.frame, outlines=specs.get("outlines"))
     regions = subject["regions"] | {name: as_mask(one.voxels, shape) for name, one in found.items() if not one.fine}
@@ -124,10 +125,10 @@ def for_ranks(subject: Keywords) -> Keywords:
     """Keep the phantom's body and mean level, and draw the voxels from a gamma prior."""
     truth = subject["truth"]
     body = truth > 0.01 * truth.mean()
-    prior = subject.get("prior", DEFAULT_PRIOR)
+    prior = subject.get("prior", defaults.PRIOR)
     if subject.get("outlines") or prior == LayeredPrior.name:
         raise InputError("ranks draw each voxel from a gamma prior, which outlines cannot go with")
-    if str(as_prior(prior)) in [str(as_prior(name)) for name in (DEFAULT_PRIOR, *defaults.EARLIER_PRIORS)]:
+    if str(as_prior(prior)) in [str(as_prior(name)) for name in (defaults.PRIOR, *defaults.EARLIER_PRIORS)]:
         prior = GammaPrior(2.0, 2 / float(truth[body].mean()))
     for mask in subject["regions"].values():
         body = body | mask

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sirf_hmc import DataSet, ImageGrid, PETGeometry, PETProjector
-from sirf_hmc.optimize.survey import survey
+from sirf_hmc.pilot.image import pilot_image
 from sirf_hmc.simulation.phantoms import LONG, Ellipsoid
 
 GRID = ImageGrid((7, 61, 61), (4.0, 4.0, 4.0))
@@ -16,7 +16,7 @@ def support(extra, seed):
     trues = operator(BODY + extra).numpy().clip(0)
     trues *= 6e5 / trues.sum()
     randoms = np.full(trues.shape, 4e5 / trues.size)
-    return survey(DataSet(operator, np.random.default_rng(seed).poisson(trues + randoms), randoms)).support
+    return pilot_image(DataSet(operator, np.random.default_rng(seed).poisson(trues + randoms), randoms)).support
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -69,13 +69,13 @@ def test_each_effects_derivatives_are_the_energys():
     data = DataSet(operator, rng.poisson(9, geometry.shape), background=3.0, effects=effects)
     term = data.term(np.ones(operator.image_shape, bool))
     x, starts = torch.tensor(rng.gamma(2, 1, 800), dtype=torch.float32), term.starts()
-    found = term.slopes(x, starts, True)
+    found = term.gradients(x, starts, True)
     for name, values in starts.items():
         for step, slope in zip(0.01 * torch.eye(len(values)), found.parameters[name], strict=True):
-            above, below = (term.slopes(x, starts | {name: values + way * step}, True).energy for way in (1, -1))
+            above, below = (term.gradients(x, starts | {name: values + way * step}, True).energy for way in (1, -1))
             assert float(slope) == pytest.approx((above - below) / 0.02, rel=0.01, abs=0.02), name
     step = 0.02 * x * torch.tensor(rng.normal(size=800), dtype=torch.float32)
-    above, below = (term.slopes(x + way * step, starts, True).energy for way in (1, -1))
+    above, below = (term.gradients(x + way * step, starts, True).energy for way in (1, -1))
     assert float(found.image @ step) == pytest.approx((above - below) / 2, rel=0.01)
 
 

@@ -12,7 +12,7 @@ from sirf_hmc.model.effects import Resolution, ScatterScale
 from sirf_hmc.model.layered import LayeredPosterior, LayeredPrior
 from sirf_hmc.model.layers import Cells, Layers
 from sirf_hmc.model.outlines import Anatomy, Outline, fine_grid
-from sirf_hmc.optimize.hot_spots import _cores
+from sirf_hmc.pilot.hot_spots import _cores
 
 GRID = ImageGrid((14, 13, 15), (4.0, 4.4, 4.4))
 ALL = np.ones(GRID.shape, bool)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from sirf_hmc.model.measurement import Measurement
 
 from sirf_hmc import InputError, LogQuadraticPrior, MatrixOperator
-from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import PRIORS, as_prior
 from tests.oracles import small_problem

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from sirf_hmc.optimize.scatter_response import by_scatter
 
 from sirf_hmc import DataSet, MatrixOperator, region_total, sample
 from sirf_hmc.geometry import ScatterError
 from sirf_hmc.model.data_sets import DataSets
-from sirf_hmc.optimize.scatter_response import by_scatter
 from tests.problems import tank
 
 SHORT = {"chains": 1, "warmup": 30, "draws": 60, "max_gradients": 24, "progress": False, "warn": False}

@@ -7,7 +7,7 @@ import pytest
 
 from sirf_hmc import DataSet, Image, Scan, ScanGeometry, SPECTProjector, sample
 from sirf_hmc.io import attenuation_map
-from sirf_hmc.optimize.survey import survey
+from sirf_hmc.pilot.image import pilot_image
 
 GEOMETRY = ScanGeometry.circular(32, 12, 48, 8.0, radius=220)
 Z, Y, X = (np.broadcast_to(axis, GEOMETRY.grid.shape) for axis in GEOMETRY.grid.offsets())
@@ -27,7 +27,7 @@ def scan_of(activity=ACTIVITY, gains=1.0, stray=0.0, seed=0, **fields):
 
 
 def looked_at(scan, mu=MU):
-    return survey(DataSet(SPECTProjector(GEOMETRY, mu, PSF), scan), stray="auto", heads="auto")
+    return pilot_image(DataSet(SPECTProjector(GEOMETRY, mu, PSF), scan), stray="auto", heads="auto")
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -3,6 +3,7 @@ import re
 import matplotlib
 import numpy as np
 import pytest
+from sirf_hmc.model.measurement import Measurement, Source
 
 import sirf_hmc as hmc
 from sirf_hmc.analysis.fit import predictive_check
@@ -11,7 +12,6 @@ from sirf_hmc.analysis.spectrum import spectrum
 from sirf_hmc.analysis.sweeps import margin_sweep
 from sirf_hmc.cli import main
 from sirf_hmc.geometry import POSITIONS
-from sirf_hmc.model.measurement import Measurement, Source
 from sirf_hmc.report import figures, inputs
 from sirf_hmc.report.planes import Display
 from tests.analysis import problems

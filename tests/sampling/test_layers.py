@@ -10,7 +10,7 @@ from sirf_hmc.analysis.calibration import uniformity
 from sirf_hmc.ensemble.layering import restored_layers
 from sirf_hmc.model.effects import ScatterScale
 from sirf_hmc.model.layers import Layers
-from sirf_hmc.optimize.outline_fit import OutlineFit
+from sirf_hmc.pilot.outline_fit import OutlineFit
 from sirf_hmc.workflow import outlining
 from tests.oracles import assert_mean
 from tests.sampling import layered_oracle as oracle

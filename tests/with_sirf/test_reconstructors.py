@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sirf_hmc.model.measurement import Measurement
 
 from sirf_hmc import (
     Estimate,
@@ -17,7 +18,6 @@ from sirf_hmc import (
     TemperedHMCReconstructor,
     sample,
 )
-from sirf_hmc.model.measurement import Measurement
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.operators.sirf.data import grid_of, image_like
 from tests.with_sirf import cases

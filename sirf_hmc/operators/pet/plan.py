@@ -8,7 +8,7 @@ import math
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -17,14 +17,12 @@ from torch import Tensor
 
 from sirf_hmc.arrays import flat_float32
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import Array
+from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.operators.pet import axial, kernels
+from sirf_hmc.operators.pet.geometry import PETGeometry
 from sirf_hmc.operators.pet.tracing import trace_view
 from sirf_hmc.operators.restriction import Restriction
 from sirf_hmc.operators.simd import WIDTH
-
-if TYPE_CHECKING:
-    from sirf_hmc.operators.pet.projector import PETProjector
 
 # Views are back-projected in groups, which are summed in order, so the result does not depend on the threads.
 GROUP, MOST_GROUPS = 16, 8
@@ -35,6 +33,18 @@ BIN_COST, TAP_COST, OTHER_COST, CALL_COST = 10, 1.5, 25, 1_200_000
 _NOTHING = np.empty(0, np.float32)
 
 
+class Tomograph(Protocol):
+    """What a plan needs of a `PETProjector`."""
+
+    scanner: PETGeometry
+    grid: ImageGrid
+    factors: Array | None
+    filters: list[Array]
+    rays: int
+    square: bool
+    axial_offset: float
+
+
 class PETPlan(Restriction):
     """The `Restriction` of a PET projector, or of some `views` of it. Several threads may call it at once.
 
@@ -42,7 +52,7 @@ class PETPlan(Restriction):
     """
 
     def __init__(
-        self, model: PETProjector, support: Array, threads: int | None, views: Sequence[int] | None = None
+        self, model: Tomograph, support: Array, threads: int | None, views: Sequence[int] | None = None
     ) -> None:
         geometry, grid = model.scanner, model.grid
         self.threads, self._local = threads, threading.local()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,11 @@ from sirf_hmc.model.body import followed, map_cautions, mapped_body, tissue_shar
 from sirf_hmc.model.data_sets import DataSet, Observations
 from sirf_hmc.model.effects import Effect, Resolution, StrayCounts
 from sirf_hmc.model.support import activity_support, body_outline
-from sirf_hmc.model.terms import DataTerm, ProjectedTerm, SummedTerm
+from sirf_hmc.model.terms import DataTerm, projected_terms
 from sirf_hmc.operators.base import map_of, scan_of
 from sirf_hmc.operators.spect.projector import SPECTProjector
-from sirf_hmc.optimize.camera import (
+from sirf_hmc.optimize.solvers import fixed_mlem
+from sirf_hmc.pilot.camera import (
     head_sensitivities,
     net_over_model,
     peak_sensitivity,
@@ -29,20 +31,19 @@ from sirf_hmc.optimize.camera import (
     scatter_scale,
     stray_counts,
 )
-from sirf_hmc.optimize.empty_air import without_air
-from sirf_hmc.optimize.solvers import fixed_mlem
+from sirf_hmc.pilot.empty_air import without_air
 
 ITERATIONS, OUTLINE_ITERATIONS = 30, 10
 MEASURED_SHARE = 0.05  # a voxel that sends less than this to measured bins lies beyond the detector's edge
 AIR_MARGIN = 2  # voxels
 RIM = 0.85  # of the field's radius
 HELD_RESOLUTION = (
-    "The resolution is held as the model states it: it can be sampled only on our projectors, with a PSF or a filter. "
+    "The resolution is taken as exact: it can have an error only on our projectors, with a PSF or a filter. "
     "If the model is too sharp, hot outlines read low by far more than their intervals."
 )
 
 
-class Survey(NamedTuple):
+class PilotImage(NamedTuple):
     """What a first look found.
 
     Attributes:
@@ -68,10 +69,7 @@ class _Pilot:
     def __init__(self, source: Observations, mask: Array, threads: int | None) -> None:
         self.mask, self.sets = mask, source.data_sets
         self.term: DataTerm = source.term(mask, threads)
-        parts = self.term.terms if isinstance(self.term, SummedTerm) else [self.term]
-        self.terms = {
-            name: part for name, part in zip(self.sets, parts, strict=False) if isinstance(part, ProjectedTerm)
-        }
+        self.terms = projected_terms(self.sets, self.term)
         own = self.term.sensitivity
         self.sensitivity = self.unpacked(own)
         # A sensitivity that is only rounding error would let its voxel grow without bound.
@@ -112,7 +110,7 @@ def _first_mask(source: Observations, support: Values | str, frame: str) -> Arra
     return mask
 
 
-def survey(
+def pilot_image(
     source: Observations,
     support: Values | str = "auto",
     keep: Array | None = None,
@@ -126,7 +124,7 @@ def survey(
     scatter: str = "none",
     layered: bool = False,
     peaks: Collection[str] = (),
-) -> Survey:
+) -> PilotImage:
     """Take a first look at the counts.
 
     Args:
@@ -138,7 +136,7 @@ def survey(
         frame: The frame of reference that a mask must be in.
         stray: "auto" looks for stray counts in SPECT scans, "fit" allows for them anyway, and "none" does not.
         heads: The same, for heads of unequal sensitivity.
-        blur: "auto" samples a layered image's resolution where it can, "fit" insists, and "none" holds it.
+        blur: "auto" cuts a layered image's resolution where it can, "fit" samples it, and "none" takes it as exact.
         scatter: "fit" samples a factor on the background, which is otherwise held.
         layered: Whether the image will have layers. Without them it can mimic any blur, and the counts say little.
         peaks: The data sets whose sensitivity is sampled, against that of the others.
@@ -185,10 +183,11 @@ def survey(
             effects[name] = (*effects.get(name, ()), peak_sensitivity(pilot.sets[name], float(gains[name] / usual)))
 
     plain = {name: data for name, data in pilot.sets.items() if name in pilot.terms and _is_plain(data)}
+    width = partial(resolution, mode="sampled" if blur == "fit" else "cut")
     # A PET background holds the randoms too, which are measured and need no factor.
     for keyword, asked, needs, make, sets in (
         ("scatter_scale", scatter, "a background, with the Poisson likelihood on a SPECT", scatter_scale, cameras),
-        ("resolution", blur, "a PSF, with the Poisson likelihood on a", resolution, plain),
+        ("resolution", blur, "a PSF, with the Poisson likelihood on a", width, plain),
     ):
         made = {name: effect for name, data in sets.items() if asked != "none" and (effect := make(data))}
         if asked == "fit" and not made:
@@ -224,7 +223,7 @@ def survey(
     mask, tissue = mask & pilot.seen, None
     if layered and aligned and body is not None and attenuation is not None:
         tissue = tissue_shares(attenuation, body, followed(body, image, pilot.sensitivity)[1])
-    return Survey(mask, np.where(mask, image, 0), (*cautions, *findings), tuple(findings), effects, tissue)
+    return PilotImage(mask, np.where(mask, image, 0), (*cautions, *findings), tuple(findings), effects, tissue)
 
 
 def _surely_not_air(body: Array | None, image: Array, pilot: _Pilot) -> Array:
@@ -245,7 +244,7 @@ def _is_camera(data: DataSet) -> bool:
 
 def find_body(scan: Scan) -> Array:
     """The body outline on the scan's own grid, from the emission data alone."""
-    return body_outline(survey(DataSet(SPECTProjector(scan), scan), "all", iterations=OUTLINE_ITERATIONS).image)
+    return body_outline(pilot_image(DataSet(SPECTProjector(scan), scan), "all", iterations=OUTLINE_ITERATIONS).image)
 
 
 def check_uniform_mu(value: float) -> np.float32:

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.layered import LayeredPosterior
+from sirf_hmc.model.layer_prior import LayerField
 from sirf_hmc.model.layers import Layers
 
 HOT, PLAINLY_HOT = 2.2, 3.0  # times its layer's median: to be set free, and at its peak to be listed too
@@ -42,7 +42,7 @@ class HotSpot(NamedTuple):
     touches: list[str]
 
 
-def contrasts(fitted: LayeredPosterior, even: Array) -> Array:
+def contrasts(fitted: LayerField, even: Array) -> Array:
     """Each cell of a fit, `even` once despiked, over its layer's median; 0 where the layer has next to no share."""
     prior, layer = fitted.prior, fitted.prior.cells.layer
     seen = fitted.cell_counts > 0.1 * prior.start * fitted.cell_sensitivity
@@ -50,7 +50,7 @@ def contrasts(fitted: LayeredPosterior, even: Array) -> Array:
     return seen * even / np.take([np.median(prior.start[own]) if own.any() else np.inf for own in each], layer)
 
 
-def by_counts(fitted: LayeredPosterior, contrast: Array, ends: tuple[float, float]) -> float:
+def by_counts(fitted: LayerField, contrast: Array, ends: tuple[float, float]) -> float:
     """A value between the one for few counts and the one for many."""
     prior = fitted.prior
     counts = (prior.start * fitted.cell_sensitivity)[(prior.cells.layer == fitted.layers.count) & (contrast > 0)]
@@ -58,7 +58,7 @@ def by_counts(fitted: LayeredPosterior, contrast: Array, ends: tuple[float, floa
     return float(np.interp(density, (FEW, MANY), ends))
 
 
-def hot_spots(fitted: LayeredPosterior, contrast: Array) -> tuple[Array, list[HotSpot]]:
+def hot_spots(fitted: LayerField, contrast: Array) -> tuple[Array, list[HotSpot]]:
     """Each cell's spot, from 1 or else 0; and the spots to list, largest first."""
     layers, prior, counts = fitted.layers, fitted.prior, fitted.cell_counts
     anatomy, layer = prior.anatomy, prior.cells.layer

@@ -11,7 +11,7 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.optimize.solvers import mlem, sgd, uniform_image
-from sirf_hmc.optimize.survey import ITERATIONS, survey
+from sirf_hmc.pilot.image import ITERATIONS, pilot_image
 
 
 def reconstruct(
@@ -54,7 +54,7 @@ def reconstruct(
         operator, counts, background, likelihood or "chi2", epsilon, bin_mask=bin_mask, trust_frame=trust_frame
     )
     automatic, frame = isinstance(support, str) and support != "all", "" if trust_frame else data.reference.frame
-    found = survey(data, support, iterations=ITERATIONS * automatic, frame=frame)
+    found = pilot_image(data, support, iterations=ITERATIONS * automatic, frame=frame)
     for note in data.notes + found.notes:
         log.warning("%s", note)
     mask, bins = found.support, data.counts.size if data.measured is None else int(data.measured.sum())

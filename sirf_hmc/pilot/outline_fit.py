@@ -15,15 +15,16 @@ from torch import Tensor
 from sirf_hmc.arrays import to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.blocks import Block
 from sirf_hmc.model.data_sets import Observations
-from sirf_hmc.model.effects import Resolution
-from sirf_hmc.model.layered import SHIFT, LayeredPosterior, LayeredPrior, Unsettled
+from sirf_hmc.model.layer_prior import SHIFT, LayeredPrior
+from sirf_hmc.model.layered import LayeredPosterior
 from sirf_hmc.model.layers import Cells, Layers
 from sirf_hmc.model.outlines import Anatomy
-from sirf_hmc.optimize.faint_spots import faint_spots
-from sirf_hmc.optimize.hot_spots import HotSpot, by_counts, contrasts, despiked, hot_spots
-from sirf_hmc.optimize.responses import Size, responses
+from sirf_hmc.model.systematics import Systematics
+from sirf_hmc.pilot.faint_spots import faint_spots
+from sirf_hmc.pilot.hot_spots import HotSpot, by_counts, contrasts, despiked, hot_spots
+from sirf_hmc.pilot.linearised import Growth, Linearised
+from sirf_hmc.pilot.systematics import Stated, of_layers
 
 HELD_ITERATIONS, FIRST_ITERATIONS, ITERATIONS = 15, 50, 25
 # The first fit is this much stiffer than the prior. A peak gains by fitting noise, and would move outlines to do so.
@@ -40,25 +41,25 @@ QUIET = (0.4, 1.0)
 # And within a hot spot: the least up to this many mm³, and then in proportion. The fit cannot tell how much of a small
 # spot is filled. A loop of bowel left as free would be speckled, and chains would be slow to change its pattern.
 SPOT, SMALL_SPOT, LARGE_SPOT = 0.05, 8000.0, 0.35
-# The counts fix both factors to 1% or better, but one factor cannot mend a shape. The scatter's is fixed mostly by bins
-# beside the body, and the PSF's by the largest organs; at any one outline they may differ by these sds.
-# These are the least, for counts that agree with what was stated; the sds grow as they rescale it.
-SCATTER_DOUBT, RESOLUTION_DOUBT = 0.02, 0.015
-# Noise in the windows bends the estimate's shape, by about this many times the counting error of its total.
-SCATTER_NOISE, MOST_SCATTER_DOUBT = 7.0, 0.25
-LEAST_ERROR = 0.04  # mm; on a 2 mm grid, even a perfect outline misses its volume by about what this growth adds
-# The sd of the log of the prior's strength. No one strength suits all tissue, and in simulations a region's error is
-# about this many times the prior's pull on it.
-SMOOTHNESS_DOUBT = 1.5
-# Per mm of depth, in the log. A dead core that few counts hide from the fit leaves the rim hotter than the prior
-# allows, and the surroundings take the excess.
-PROFILE_DOUBT = 0.015
+GROWTH_SPREAD = 2.5  # mm; the prior sd of a growth in the test of sizes
+
+
+class Size(NamedTuple):
+    """How far the counts would move a surface outward at the stated PSF, and the derivative by its width; in mm.
+
+    The defaults say that the counts tell nothing.
+    """
+
+    growth: float = 0.0
+    growth_sd: float = GROWTH_SPREAD
+    growth_by_width: float = 0.0
 
 
 class OutlineFit(NamedTuple):
     prior: LayeredPrior
     hot_spots: list[HotSpot]
     sizes: dict[str, Size]
+    systematics: Systematics
 
 
 def fit_outlines(
@@ -67,13 +68,10 @@ def fit_outlines(
     support: Array,
     image: Array,
     tissue: Array,
-    error: float,
+    stated: Stated,
     threads: int | None,
 ) -> OutlineFit:
-    """`image` is a rough reconstruction, and `tissue` each voxel's share of tissue, both on the support.
-
-    `error` is the sd of each outline's surface, in mm.
-    """
+    """`image` is a rough reconstruction, and `tissue` each voxel's share of tissue, both on the support."""
     count, movable = len(anatomy.shapes), source.grid is not None
     posterior = partial(LayeredPosterior, source, support=support, term=source.term(support, threads))
     cells = _cells(anatomy, support, tissue, np.zeros((count, 3)), SEARCH * movable)
@@ -94,23 +92,64 @@ def fit_outlines(
     soft = LayeredPrior(anatomy, closer, start, smoothness * SOFT, plain[old], everything[:0], first.starts)
     supple = posterior(_refitted(posterior(soft), ITERATIONS))
     # Where the counts place an outline sharply, its layer can mimic what doubt is left, and a chain would only crawl.
-    moving = everything[supple.information[everything] < SHARP**-2]
-    even = despiked(supple.layers, supple.prior.start)
-    contrast = contrasts(supple, even)
-    spots, listed = hot_spots(supple, contrast)
-    np.minimum(smoothness, by_counts(supple, contrast, QUIET), out=smoothness, where=closer.layer == count)
-    smoothness[faint_spots(supple, even, contrast, spots)] = FREE
-    volumes = np.bincount(spots)[spots[spots > 0]] * math.prod(anatomy.grid.spacing)
+    moving = everything[supple.field.information[everything] < SHARP**-2]
+    eased, listed = _eased(Linearised(source, supple), smoothness)
+    prior = _refitted(posterior(eased), ITERATIONS)
+    model = Linearised(source, posterior(prior))
+    growth = model.grown() if count and movable else None
+    return OutlineFit(
+        replace(prior, moving=moving, responses=_block_responses(model)),
+        listed,
+        {} if growth is None else _sizes(model, growth),
+        of_layers(source, model, growth, support, stated),
+    )
+
+
+def _eased(model: Linearised, smoothness: Array) -> tuple[LayeredPrior, list[HotSpot]]:
+    """The prior of a soft fit, made weaker than `smoothness` where that fit shows activity with no outline."""
+    field, prior, smoothness = model.field, model.field.prior, smoothness.copy()
+    even = despiked(field.layers, prior.start)
+    contrast = contrasts(field, even)
+    spots, listed = hot_spots(field, contrast)
+    rest = prior.cells.layer == field.layers.count
+    np.minimum(smoothness, by_counts(field, contrast, QUIET), out=smoothness, where=rest)
+    smoothness[faint_spots(model, even, contrast, spots)] = FREE
+    volumes = np.bincount(spots)[spots[spots > 0]] * math.prod(prior.anatomy.grid.spacing)
     smoothness[spots > 0] = np.clip(SPOT * volumes / SMALL_SPOT, SPOT, LARGE_SPOT)
-    start = np.where(spots > 0, even, supple.prior.start)
-    prior = _refitted(posterior(replace(supple.prior, start=start, smoothness=smoothness, spots=spots)), ITERATIONS)
-    peak = posterior(prior)
-    found = responses(peak)
-    spreads = {block.name: _doubt(block) for block in peak.layout.blocks if block.name in found.by_block}
-    by_size = math.hypot(error, LEAST_ERROR) * found.by_growth
-    by_prior = SMOOTHNESS_DOUBT * found.by_smoothness, PROFILE_DOUBT * found.by_profile
-    doubts = Unsettled(by_size, spreads, found.settled, *by_prior)
-    return OutlineFit(replace(prior, moving=moving, responses=found.by_block, doubts=doubts), listed, found.sizes)
+    return replace(prior, start=np.where(spots > 0, even, prior.start), smoothness=smoothness, spots=spots), listed
+
+
+def _block_responses(model: Linearised) -> dict[str, Array]:
+    """For each sampled scatter scale and resolution, (value, cell): each log cell by each log value."""
+    return {
+        block.name: np.array(
+            [model.relaxed(own.back(own.by_block(block.name, number)))[0] for number in range(block.starts.size)],
+            np.float32,
+        )
+        for own in model.fisher.sets.values()
+        for block in own.term.blocks
+        if block.role in ("scatter", "resolution")
+    }
+
+
+def _sizes(model: Linearised, growth: Growth) -> dict[str, Size]:
+    prior, fisher, sizes = model.field.prior, model.fisher, {}
+    widths = {
+        name: own.by_block(block.name, slice(None))
+        for name, own in fisher.sets.items()
+        for block in (*own.term.blocks, *own.term.cut_blocks)
+        if block.role == "resolution"
+    }
+    by_width = model.by_growth(model.relaxed(fisher.by_counts(widths))[1])
+    # The fit stopped short of its mode, and what it lacks would pass for a wrong size.
+    gradients = model.by_growth(model.relaxed(fisher.gradient, model.field.laplacian(np.log(prior.start)))[1])
+    for name, gradient, curvature, width in zip(
+        prior.anatomy.names, gradients, growth.curvature, by_width, strict=True
+    ):
+        # All surfaces grow at once, so a neighbour can hide an outline's own curvature.
+        total = curvature + GROWTH_SPREAD**-2
+        sizes[name] = Size(*map(float, (-gradient / total, total**-0.5, -width / total))) if curvature > 0 else Size()
+    return sizes
 
 
 def _cells(anatomy: Anatomy, support: Array, tissue: Array, centres: Array, reach: float) -> Cells:
@@ -140,20 +179,21 @@ def _surroundings(layers: Layers, support: Array, image: Array) -> Array:
 def _peak(posterior: LayeredPosterior, iterations: int) -> Tensor:
     """The likeliest draw, on a log scale. There the prior is Gaussian, so its peak is a smooth image."""
     # A peak has no spread to allow for.
-    posterior.offsets = np.zeros_like(posterior.offsets)
+    field = posterior.field
+    field.offsets = np.zeros_like(field.offsets)
     origin, tensor = posterior.inside(np.empty(0)), posterior.lattice.tensor
-    cells = (posterior.stiffness + posterior.cell_counts / 4 + 0.1) ** -0.5
+    cells = (field.stiffness + field.cell_counts / 4 + 0.1) ** -0.5
     steps = torch.cat(
         [
             tensor(cells),
-            tensor(np.minimum(posterior.level_scales / posterior.levels[:-1], 0.25)),
+            tensor(np.minimum(field.level_scales / field.levels[:-1], 0.25)),
             posterior.layout.scale / posterior.layout.start,
         ]
     )
     # The levels and the blocks are few, so longer steps for them cost little and carry them along their ridges.
     steps[posterior.size :] *= 4
     # A sharper PSF always fits noise more cheaply, so its peak means nothing.
-    fixed = [b.name.endswith(Resolution.kind) for b in posterior.layout.blocks for _ in b.starts]
+    fixed = [b.role == "resolution" for b in posterior.layout.blocks for _ in b.starts]
     steps[posterior.layout.voxels :][torch.tensor(fixed, dtype=torch.bool)] = 0
     place = torch.zeros_like(origin)
 
@@ -189,10 +229,3 @@ def _smoothness(layers: Layers, concentrations: Array) -> Array:
     both = squares.sum(axis=1) + np.bincount(layers.neighbours.ravel(), squares.ravel(), own.size)
     steepness = layers.pooled(both / 2, passes=2) / STEEP**2
     return FREE + (1 - FREE) / (1 + steepness**2)
-
-
-def _doubt(block: Block) -> Array:
-    """The sd of the log of each of a factor's values."""
-    if block.name.endswith(Resolution.kind):
-        return np.full(block.starts.size, RESOLUTION_DOUBT)
-    return np.clip([SCATTER_NOISE * block.scales[0]], SCATTER_DOUBT, MOST_SCATTER_DOUBT)

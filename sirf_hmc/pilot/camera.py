@@ -40,12 +40,12 @@ def stray_counts(data: DataSet, shadow: Array, forced: bool) -> StrayCounts | No
     return StrayCounts(max(level, error), error) if forced else None
 
 
-def resolution(data: DataSet) -> Resolution | None:
+def resolution(data: DataSet, mode: str) -> Resolution | None:
     """None if the model states no PSF."""
     layout = data.operator.detector_layout()
     if layout is None or not layout.sigma:
         return None
-    return Resolution(layout.sigma, min(10 / math.sqrt(data.measured_counts.sum()), 0.05))
+    return Resolution(layout.sigma, min(10 / math.sqrt(data.measured_counts.sum()), 0.05), mode)
 
 
 def scatter_scale(data: DataSet) -> ScatterScale | None:

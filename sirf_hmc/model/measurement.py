@@ -1,1 +1,0 @@
-"""The released home of data sets and their terms; `released` forwards their names."""

@@ -1,0 +1,114 @@
+"""The cut parameters of the forward model, each with what one sd of it adds to the expected counts."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from torch import Tensor
+
+from sirf_hmc.arrays import to_numpy
+from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array, ScatterError
+from sirf_hmc.model.data_sets import Observations
+from sirf_hmc.model.systematics import CutParameter
+from sirf_hmc.operators.base import scan_of
+from sirf_hmc.pilot.fisher import Changes, Counts, Fisher
+
+GIVEN = ScatterError(0.05, 0.0)  # for a background of unknown origin
+# A data sheet's formula is some 5% off a measured width, and a centimetre of the orbit's radius moves it by 4%.
+WIDTH_ERROR = 0.07
+MAP_STEP = 0.02  # in the log of the map's scale
+SECTORS, PATCH, MISFIT_SDS = 8, 40.0, 3.0  # of the orbit; mm on the detector; and the least excess over noise
+Errors = Iterator[tuple[CutParameter, Changes]]
+
+
+def width_errors(fisher: Fisher) -> Errors:
+    """The skin's edge and the image's prior each pull a sampled width by a tenth, so the counts cannot measure it."""
+    changes = {
+        name: WIDTH_ERROR * own.by_block(block.name, slice(None))
+        for name, own in fisher.sets.items()
+        for block in own.term.cut_blocks
+        if block.role == "resolution"
+    }
+    if changes:
+        yield CutParameter("PSF width", "resolution", WIDTH_ERROR, "log"), changes
+
+
+def scatter_errors(source: Observations, fisher: Fisher, layered: bool) -> Errors:
+    """Bins beside the body would pin a sampled factor, and carry the estimate's misfit there to those behind organs.
+
+    Beds share their errors, and each photopeak has its own. A caller's background is exact, unless there are outlines.
+    """
+    peaks: dict[str, dict[str, ScatterError]] = defaultdict(dict)
+    for name in fisher.sets:
+        data = source.data_sets[name]
+        error = data.scatter_error or (GIVEN if layered and scan_of(data.operator) else None)
+        if error and data.background.any():
+            peaks[re.sub(r"^bed \d+(, )?", "", name)][name] = error
+    for peak, errors in peaks.items():
+        for kind in ("amount", "shape"):
+            sds = {name: getattr(error, kind) for name, error in errors.items()}
+            if any(sds.values()):
+                changes = {name: sd * _scatter(fisher.sets[name], kind) for name, sd in sds.items()}
+                title = f"{peak}: " * bool(peak) + f"scatter's {kind}"
+                yield CutParameter(title, "scatter", float(np.mean(list(sds.values()))), "of the scatter"), changes
+
+
+def _scatter(counts: Counts, kind: str) -> Tensor:
+    """All of it once more; or all of it moved to where the unscattered counts lie."""
+    scatter = counts.term.background
+    return scatter if kind == "amount" else counts.primary * (scatter.sum() / counts.primary.sum()) - scatter
+
+
+def map_errors(source: Observations, fisher: Fisher, support: Array, sd: float) -> Errors:
+    if not sd:
+        return
+    image, changes = np.zeros(support.shape), {}
+    image[support] = fisher.image
+    for name, own in fisher.sets.items():
+        if (denser := source.data_sets[name].operator.with_attenuation(math.exp(MAP_STEP))) is not None:
+            before = to_numpy(own.term.projector.forward(own.primary.new_tensor(fisher.image)))
+            after = to_numpy(denser.forward(image)).ravel()[own.term.projector.bins]
+            logs = np.log((after.clip(0) + 1e-20) / (before.clip(0) + 1e-20)).clip(-1, 0)
+            changes[name] = own.primary * own.primary.new_tensor(logs * sd / MAP_STEP)
+    if not changes or len(changes) < len(source.data_sets):
+        raise InputError("mu_error= needs an attenuation map, on a built-in SPECT projector")
+    yield CutParameter("attenuation map's scale", "attenuation", sd, "log"), changes
+
+
+def misfits(source: Observations, fisher: Fisher) -> Errors:
+    """Where residuals exceed the noise, each sector of the orbit may be wrong by as much again, either way.
+
+    That is the sandwich estimate of Liang and Zeger (Biometrika 73, 1986), with the sectors as its clusters.
+    """
+    scans = {name: scan for name in fisher.sets if (scan := scan_of(source.data_sets[name].operator))}
+    if not scans:
+        return
+    # What a further fit would remove is the pilot's misfit, and not the model's.
+    further = fisher.relaxed({name: own.expected - own.term.counts for name, own in fisher.sets.items()})
+    changes: list[dict[str, Tensor]] = [{} for _ in range(SECTORS)]
+    for name, scan in scans.items():
+        own = fisher.sets[name]
+        view, row, place = np.unravel_index(own.term.projector.bins, scan.shape)
+        sector = (np.asarray(scan.angles) % 360 * SECTORS // 360).astype(int)[view] % SECTORS
+        across = [(index * size // PATCH).astype(int) for index, size in ((row, scan.row_size), (place, scan.bin_size))]
+        patch = np.ravel_multi_index((sector, *across), (SECTORS, *(index.max() + 1 for index in across)))
+        expected = to_numpy(own.expected).astype(float)
+        residuals = np.bincount(patch, to_numpy(own.term.counts - own.expected - own.forward(further)))
+        # A patch that expects next to nothing is far from normal, and has no weight in any row.
+        totals = np.bincount(patch, expected)
+        used = totals > MISFIT_SDS**2
+        relative = used * residuals / np.maximum(totals, 1)
+        chi_square = float(relative @ residuals) / max(used.sum(), 1)
+        if chi_square > 1 + MISFIT_SDS * math.sqrt(2 / max(used.sum(), 1)):
+            excess = math.sqrt(1 - 1 / chi_square) * relative[patch] * expected
+            for number in np.unique(sector):
+                changes[number][name] = own.primary.new_tensor(excess * (sector == number))
+    for number, found in enumerate(changes):
+        if found:
+            ends = f"{number * 360 // SECTORS}° to {(number + 1) * 360 // SECTORS}°"
+            yield CutParameter(f"misfit from {ends}", "misfit", 1.0, "× its residuals"), found

@@ -1,0 +1,84 @@
+"""The data term to second order about a pilot image: how its gradient follows the image and the expected counts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator, cg
+from torch import Tensor
+
+from sirf_hmc.arrays import to_numpy
+from sirf_hmc.geometry import Array
+from sirf_hmc.model.blocks import Parameters
+from sirf_hmc.model.data_sets import Observations
+from sirf_hmc.model.likelihood import Poisson
+from sirf_hmc.model.terms import DataTerm, ProjectedTerm, projected_terms
+
+ITERATIONS = 12  # of conjugate gradients; the changes are smooth, and those converge first
+STEP = 0.01  # the relative change over which a derivative is measured
+Changes = Mapping[str, Tensor]  # of the expected counts, by data set
+
+
+class Counts:
+    """One data set's expected counts and their weights. A further photopeak's sensitivity takes up what it can."""
+
+    def __init__(self, term: ProjectedTerm, image: Tensor, parameters: Parameters) -> None:
+        self.term, self._image, self._parameters = term, image, parameters
+        self.expected, self.primary = term.expected(image, parameters), term.projector.forward(image)
+        self._free = next((parameters[block.name] for block in term.blocks if block.role == "photopeak"), None)
+        self._gain = 1.0 if self._free is None else float(self._free)
+        self.primary *= self._gain
+        floor = 1e-3 * float(self.expected.mean())
+        self._weights = 1 / self.expected.clamp(min=floor) if isinstance(term.likelihood, Poisson) else term.weights
+
+    def forward(self, image: Array) -> Tensor:
+        return self._gain * self.term.projector.forward(self.primary.new_tensor(image))
+
+    def back(self, change: Tensor) -> Array:
+        if self._free is not None:
+            weighted = self._weights * self.primary
+            change = change - self.primary * (weighted * change).sum() / (weighted * self.primary).sum()
+        return self._gain * to_numpy(self.term.projector.adjoint(self._weights * change)).astype(float)
+
+    def by_block(self, name: str, which: int | slice) -> Tensor:
+        """The derivative by the log of some of a block's values."""
+        values = (self.term.held | dict(self._parameters))[name].clone()
+        values[which] *= math.exp(STEP)
+        return (self.term.expected(self._image, {**self._parameters, name: values}) - self.expected) / STEP
+
+
+class Fisher:
+    """The curvature is Gauss and Newton's, which is never negative. `image` is on the term's support."""
+
+    def __init__(self, source: Observations, term: DataTerm, image: Array, parameters: Parameters) -> None:
+        self.term, self.image, self._parameters = term, np.asarray(image, float), parameters
+        self.sensitivity, x = to_numpy(term.sensitivity), term.sensitivity.new_tensor(image)
+        self.sets = {name: Counts(own, x, parameters) for name, own in projected_terms(source.data_sets, term).items()}
+        self.gradient = self._gradient(self.image)
+
+    def _gradient(self, image: Array) -> Array:
+        return to_numpy(self.term.gradients(self.term.sensitivity.new_tensor(image), self._parameters, False).image)
+
+    def by_counts(self, changes: Changes) -> Array:
+        """What a change of the expected counts adds to the gradient."""
+        return sum((self.sets[name].back(change) for name, change in changes.items()), np.zeros_like(self.image))
+
+    def by_image(self, change: Array) -> Array:
+        """The same, for a change of the image."""
+        if self.sets:
+            return self.by_counts({name: own.forward(change) for name, own in self.sets.items()})
+        # An objective function hides its counts.
+        size = math.sqrt((self.sensitivity @ (change**2 / (self.image + 1e-30))) / (self.sensitivity @ self.image))
+        step = STEP / (size or 1)
+        return (self._gradient(self.image + step * change) - self.gradient) / step
+
+    def relaxed(self, changes: Changes) -> Array:
+        """The change of the image that best makes up for these, with no prior."""
+        shape = (self.image.size,) * 2
+        as_mlem = LinearOperator(shape, (self.image / self.sensitivity).__mul__, dtype=float)
+        with torch.no_grad(), np.errstate(all="ignore"):
+            curvature = LinearOperator(shape, self.by_image, dtype=float)
+            return np.nan_to_num(cg(curvature, -self.by_counts(changes), M=as_mlem, maxiter=ITERATIONS)[0])

@@ -1,0 +1,119 @@
+"""Gather a run's cut parameters, with the pilot reconstruction's response to each."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sirf_hmc.geometry import Array
+from sirf_hmc.model.blocks import Role
+from sirf_hmc.model.data_sets import Observations
+from sirf_hmc.model.systematics import CutParameter, Systematics
+from sirf_hmc.operators.base import scan_of
+from sirf_hmc.pilot import count_errors
+from sirf_hmc.pilot.fisher import Fisher
+from sirf_hmc.pilot.linearised import Growth, Linearised
+
+STRENGTH_ERROR = 1.5  # the sd of the log of the prior's strength, as no one strength suits all tissue
+LEAST_SIZE_ERROR = 0.04  # mm; on a 2 mm grid, even a perfect outline misses its volume by about what this growth adds
+# Per mm of depth, in the log. A medulla or a dead core that the counts do not resolve leaves the rim hotter than the
+# prior allows, and the surroundings take the excess.
+PROFILE_ERROR, DEEPEST = 0.015, 15.0  # activity further in than so many mm is not mistaken for the surroundings'
+
+
+class Stated(NamedTuple):
+    """What the caller says of the errors: whether the scatter has one, and sds in mm and in logs."""
+
+    scatter: bool = True
+    outline: float = 0.0
+    attenuation: float = 0.0
+    calibration: float = 0.0
+
+    def calibrations(self) -> list[CutParameter]:
+        return [CutParameter("calibration", "calibration", self.calibration, "log")] * bool(self.calibration)
+
+
+def _of_counts(
+    source: Observations, fisher: Fisher, support: Array, stated: Stated, layered: bool
+) -> count_errors.Errors:
+    return itertools.chain(
+        count_errors.width_errors(fisher),
+        count_errors.scatter_errors(source, fisher, layered) if stated.scatter else (),
+        count_errors.map_errors(source, fisher, support, stated.attenuation),
+        count_errors.misfits(source, fisher),
+    )
+
+
+def _relative(change: Array, whole: Array) -> Array:
+    return (change / np.where(whole > 1e-12 * whole.max(initial=0), whole, np.inf)).astype(np.float32)
+
+
+def of_image(source: Observations, support: Array, image: Array, stated: Stated, threads: int) -> Systematics:
+    """For a run with no layers. `image` is the pilot's, on the support."""
+    parameters, rows = [], []
+    # Sinograms can be very large, and most have no error to respond to.
+    if stated.attenuation or any(one.scatter_error or scan_of(one.operator) for one in source.data_sets.values()):
+        term = source.term(support, threads)
+        fisher = Fisher(source, term, image, term.starts())
+        for parameter, changes in _of_counts(source, fisher, support, stated, False):
+            parameters.append(parameter)
+            rows.append(_relative(fisher.relaxed(changes), fisher.image))
+    parameters += stated.calibrations()
+    none, shared = np.empty((0, image.size), np.float32), np.array(rows, np.float32).reshape(-1, image.size)
+    return Systematics(parameters, shared, none, none.astype(np.int32), np.empty((len(parameters), 0, 2)))
+
+
+def of_layers(
+    source: Observations, model: Linearised, growth: Growth | None, support: Array, stated: Stated
+) -> Systematics:
+    """`growth` is None if the outlines cannot move."""
+    layers, prior, fisher = model.field.layers, model.field.prior, model.fisher
+    shared = {
+        parameter: model.amounts * model.relaxed(fisher.by_counts(changes))[0]
+        for parameter, changes in _of_counts(source, fisher, support, stated, True)
+    }
+    strength = CutParameter("prior's strength", "smoothness", STRENGTH_ERROR, "log")
+    shared[strength] = STRENGTH_ERROR * model.pulled(np.log(prior.start))
+    parameters, count = list(shared), layers.count
+    images = np.array([_relative(model.image(change), fisher.image) for change in shared.values()])
+    sums = [np.column_stack([layers.sums(change)[:-1], np.zeros(count)]) for change in shared.values()]
+    local, owners = [], []
+    if growth is not None:
+        # A voxel follows the smallest outline that reaches it.
+        owner, drawn = np.full(fisher.image.size, count), prior.cells.layer < count
+        np.minimum.at(owner, prior.cells.voxel[drawn], prior.cells.layer[drawn])
+        trend = model.pulled(-np.clip(layers.depths(), 0, DEEPEST))
+        kinds: list[tuple[str, Role, float, str, Array, Array]] = [
+            ("size", "outline", math.hypot(stated.outline, LEAST_SIZE_ERROR), "mm", growth.amounts, growth.shares),
+            ("profile", "smoothness", PROFILE_ERROR, "log per mm", trend, np.zeros_like(trend)),
+        ]
+        for title, role, sd, unit, amounts, shares in kinds:
+            local.append((owner < count) * _relative(sd * model.image(amounts), fisher.image))
+            owners.append(len(parameters) + owner % count)
+            parameters += [CutParameter(f"{title} ({name})", role, sd, unit) for name in prior.anatomy.names]
+            own = sd * np.column_stack([layers.sums(amounts), layers.sums(shares)])[:-1]
+            sums += list(_by_surface(own, [shape.host for shape in prior.anatomy.shapes]))
+    parameters += stated.calibrations()
+    sums += [np.zeros((count, 2))] * len(stated.calibrations())
+    wholes = np.column_stack([layers.sums(model.amounts), layers.sums(model.field.held.share)])[:-1]
+    return Systematics(
+        parameters,
+        images,
+        np.array(local, np.float32).reshape(-1, fisher.image.size),
+        np.array(owners, np.int32).reshape(-1, fisher.image.size),
+        np.array(sums) / np.maximum(wholes, 1e-30),
+    )
+
+
+def _by_surface(changes: Array, hosts: list[int]) -> Array:
+    """(surface, layer, 2), from each layer's change when all surfaces change. What a guest gains, its host loses."""
+    parts, wholes = np.zeros((len(hosts), len(hosts), 2)), changes.copy()
+    for layer, host in enumerate(hosts):
+        parts[layer, layer] = wholes[layer]
+        if host >= 0:
+            parts[layer, host] = -wholes[layer]
+            wholes[host] += wholes[layer]
+    return parts
