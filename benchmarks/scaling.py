@@ -9,13 +9,14 @@ from typing import Any
 
 import torch
 from common import QUIET, seconds
-from sirf_hmc.model.measurement import Measurement
 
 from sirf_hmc import ScanGeometry, SPECTProjector, sample
+from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import LogQuadraticPrior
 from sirf_hmc.operators.base import Restriction
-from sirf_hmc.sampling.chain import Recipe, advance, begin
+from sirf_hmc.sampling.chain import advance, begin
+from sirf_hmc.settings import Settings
 from sirf_hmc.simulation.phantoms import paint, striatal
 from sirf_hmc.simulation.scans import LEHR_PSF, head_geometry
 
@@ -46,20 +47,20 @@ class Chain:
 
     def __init__(self, voxel_size: float) -> None:
         operator, counts, truth = study(head_geometry(voxel_size, 128))
-        support, self.recipe = truth > 0, Recipe(warmup=0, steps=(7, 7))
+        support, self.settings = truth > 0, Settings(warmup=0, steps=(7, 7))
         tracemalloc.start()
-        self.posterior = Posterior(Measurement(operator, counts), LogQuadraticPrior(), support, threads=1)
-        self.state = begin(self.recipe, self.posterior, operator.tensor(truth[support]))
+        self.posterior = Posterior(DataSet(operator, counts), LogQuadraticPrior(), support, threads=1)
+        self.state = begin(self.settings, self.posterior, operator.tensor(truth[support]))
         self.voxels, self.megabytes = int(support.sum()), tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        fit: Any = self.posterior.fit
+        fit: Any = self.posterior.term
         self.timed = fit.projector = Timed(fit.projector)
         self.seconds = 0.0
 
     def run(self, iterations: int) -> None:
         start = time.perf_counter()
         for _ in range(iterations):
-            self.state, _ = advance(self.recipe, self.posterior, 0, self.state)
+            self.state, _ = advance(self.settings, self.posterior, 0, self.state)
         self.seconds += time.perf_counter() - start
 
     def costs(self) -> tuple[float, float, float]:

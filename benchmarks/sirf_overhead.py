@@ -18,9 +18,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sirf_hmc.model.measurement import Measurement
 
 from sirf_hmc import ObjectiveSource, ScanGeometry, SIRFOperator, spectub_model
+from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.operators.sirf.data import spect_templates
 from sirf_hmc.operators.sirf.runtime import borrowed, stir
 from sirf_hmc.workflow.executors import single_threaded
@@ -77,7 +77,7 @@ def sources(build: Callable[[bool], tuple[Any, Any, Any]], toy: bool) -> dict[st
     by_objective = ObjectiveSource(objective, image, data, model)
     operator = SIRFOperator(model, image, data)
     linear, support = model.get_linear_acquisition_model(), np.ones(operator.image_shape, bool)
-    first, second = Measurement(operator, data).fit(support), by_objective.fit(support)
+    first, second = DataSet(operator, data).term(support), by_objective.term(support)
     x = operator.tensor(np.ones(support.size))
 
     def project() -> None:

@@ -1,9 +1,8 @@
-"""The package's shape: its import order, its types, and the names of earlier releases."""
+"""The package's shape: its import order and its types."""
 
 import ast
-import importlib
+import graphlib
 import inspect
-import json
 import subprocess
 import sys
 from pathlib import Path
@@ -14,13 +13,17 @@ import sirf_hmc
 from sirf_hmc import keywords
 from sirf_hmc.cli import options, parser
 from sirf_hmc.cli.spelling import flag, flags_of
+from sirf_hmc.sampling.boundaries import BOUNDARIES
+from sirf_hmc.sampling.integrators import INTEGRATORS
+from sirf_hmc.settings import PRESETS
 
 ROOT = Path(sirf_hmc.__file__).parent
 ORDER = [
-    "errors compiling elementary released defaults registry moments validation",
+    "errors compiling elementary defaults registry moments validation",
     "geometry",
     "collimators arrays nuclides",
     "keywords physics",
+    "settings",
     "io",
     "operators",
     "simulation",
@@ -34,10 +37,9 @@ ORDER = [
     "reconstructors",
     "report",
     "cli",
-    "legacy __main__",
+    "__main__",
 ]
 LEVELS = {part: level for level, parts in enumerate(ORDER) for part in parts.split()}
-RELEASED = json.loads((Path(__file__).parent / "released" / "names.json").read_text())
 
 
 def imported_parts(path):
@@ -53,6 +55,20 @@ def test_a_part_imports_only_from_those_above_it():
     for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
         part = path.relative_to(ROOT).parts[0].removesuffix(".py")
         assert not {other for other in imported_parts(path) if LEVELS[other] > LEVELS[part]}, path
+
+
+def test_no_files_import_each_other():
+    paths = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
+    needs = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)):
+            needs[name] |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)} & set(paths)
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(paths)
+
+
+def test_a_settings_choices_are_those_that_exist():
+    for name, choices in {"boundary": BOUNDARIES, "integrator": INTEGRATORS, "preset": PRESETS}.items():
+        assert set(options.SETTINGS[name]["choices"]) == set(choices)
 
 
 def test_importing_the_package_loads_nothing_heavy():
@@ -99,21 +115,3 @@ def test_each_keyword_is_an_option_and_each_option_a_keyword():
     )
     python_only = {"operator", "counts", "options", "quantities", "weights", "precision", "executor"}
     assert {flag(name) for name in named - python_only - {"progress", "warn", "report"}} <= flags_of(parser())
-
-
-@pytest.mark.parametrize("module", RELEASED["modules"])
-def test_released_names_and_arguments_are_still_there(module):
-    loaded = importlib.import_module(module)
-    for name, arguments in RELEASED["modules"][module].items():
-        item = loaded
-        for step in name.split("."):
-            item = getattr(item, step)
-        if arguments and name.split(".")[0] in sirf_hmc.__all__:
-            found = inspect.signature(item).parameters
-            assert any(p.kind is p.VAR_KEYWORD for p in found.values()) or set(arguments) <= set(found), name
-            positional = [key for key, p in found.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
-            assert all(a == b for a, b in zip(arguments, positional, strict=False) if a in positional), name
-
-
-def test_released_flags_are_still_there():
-    assert set(RELEASED["flags"]) <= flags_of(parser())

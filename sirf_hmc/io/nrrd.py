@@ -13,6 +13,7 @@ from typing import IO, Any
 
 import nrrd
 import numpy as np
+from ftfy import guess_bytes
 
 from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import Array, Image, ImageGrid
@@ -86,11 +87,8 @@ def _header(stream: IO[bytes]) -> Header:
     while line := stream.readline(MAX_HEADER_BYTES).rstrip():
         if stream.tell() > MAX_HEADER_BYTES:
             raise InputError(f"the NRRD header is longer than {MAX_HEADER_BYTES} bytes")
-        try:
-            lines.append(line.decode())
-        except UnicodeDecodeError:
-            lines.append(line.decode("latin-1"))
-    return dict(nrrd.read_header(lines))
+        lines.append(line)
+    return dict(nrrd.read_header(guess_bytes(b"\n".join(lines))[0].split("\n")))
 
 
 def _grid(header: Header, sizes: tuple[int, ...]) -> tuple[ImageGrid, list[int]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -193,7 +193,7 @@ class Resolution(Effect):
     kind = "resolution"
     sigma: float
     error: float
-    mode: str = "sampled"
+    mode: str = field(default="sampled", repr=False)  # a stored calibration holds a digest of the repr
 
     def block(self) -> Block:
         penalty, unit = _log_normal(RESOLUTION_SPREAD), "× the stated width"

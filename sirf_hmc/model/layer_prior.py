@@ -22,7 +22,11 @@ GRAIN = 1.8  # mm
 COMMON_SHIFT, OWN_SHIFT = 3.0, 2.0  # mm; prior sds along each axis, of all outlines together and of each from that
 TIGHT, LOOSE = 0.3, 3.0  # sds that hold a piece's mean log: for each cell where a level stands in for it, and else
 # A level's prior is Jeffreys's for a Poisson rate, with an exponential tail of this many times the highest one's start.
-CEILING = 10.0
+LEVEL_TAIL = 10.0
+# Where the prior is weak, a log field pays less for one very hot cell than for several warm ones, and the camera cannot
+# tell them apart. So a cell is unlikely to pass so many times the pilot, as blurred by this σ in mm; the sd is in logs.
+PEAK, NARROWEST, OVERSHOOT = 3.0, 5.0, 0.25
+WEAK = 0.4  # of the full strength; from here on a cell seldom nears that ceiling
 EDGE = 15.0  # mm; n counts place an outline to about EDGE / √n, if all else is known
 SHIFT = "outline shift"
 AXES = ("left", "posterior", "superior")
@@ -82,6 +86,9 @@ class LayerField:
         self.information = counts / inner * (inner - outer) ** 2 / (inner + outer) / EDGE**2
         self.level_scales = np.sqrt((inner + outer) * inner / (counts + 1e-3 * inner * self.cell_sensitivity.mean()))
         self._lay_pairs(weight)
+        self._weak = np.flatnonzero(prior.smoothness < WEAK)
+        ceilings = PEAK * layers.blurred(prior.start, NARROWEST) / self.levels[prior.cells.layer]
+        self._ceilings = np.log(ceilings[self._weak]).astype(self.dtype)
 
     def _lay_pairs(self, weight: Array) -> None:
         layers, smoothness, spacing = self.layers, self.prior.smoothness, np.array(self.prior.anatomy.grid.spacing)
@@ -109,16 +116,18 @@ class LayerField:
     def roughness(self, cells: Array, with_energy: bool) -> tuple[float, Array]:
         """The field's energy, and its derivative by the log cells."""
         logs = np.log(cells, dtype=float if with_energy else self.dtype)
+        excess = np.maximum(logs[self._weak] - self._ceilings, 0) / OVERSHOOT
         logs += self.offsets
         gradient = self.laplacian(logs)
-        energy = float((logs * gradient).sum()) / 2 if with_energy else math.nan
+        energy = float((logs * gradient).sum() + np.square(excess).sum()) / 2 if with_energy else math.nan
+        gradient[self._weak] += excess / OVERSHOOT
         energy += kernels.pin(logs, *self._pins, gradient)
         return energy, gradient.astype(self.dtype, copy=False)
 
     def level_prior(self, levels: Array) -> tuple[float, Array]:
         """Its energy, and the derivative of that."""
-        ceiling = CEILING * self.levels.max()
-        return float((levels / ceiling + np.log(levels) / 2).sum(dtype=float)), 0.5 / levels + 1 / ceiling
+        tail = LEVEL_TAIL * self.levels.max()
+        return float((levels / tail + np.log(levels) / 2).sum(dtype=float)), 0.5 / levels + 1 / tail
 
     def shift_blocks(self) -> list[Block]:
         prior, count, moving = self.prior, self.layers.count, self.prior.moving

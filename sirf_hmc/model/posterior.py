@@ -14,7 +14,8 @@ from sirf_hmc.geometry import Array
 from sirf_hmc.model.blocks import Gradients, Layout, Parameters
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.lattice import Lattice
-from sirf_hmc.model.priors import JointPenalty, Prior
+from sirf_hmc.model.priors import JointPenalty, LogQuadraticPrior, Prior
+from sirf_hmc.model.slice_ties import SliceTies
 from sirf_hmc.model.subsets import SubsetGradients
 from sirf_hmc.model.terms import DataTerm
 
@@ -39,6 +40,10 @@ class Posterior:
             raise InputError("the support holds voxels that no bin sees")
         self.lattice = Lattice(support, source.grid, sensitivity)
         self.penalty = prior.on(self.lattice)
+        shapes = [data.operator.data_shape for data in source.data_sets.values()]
+        # Only PET's sinograms have four axes.
+        unresolved = shapes and all(len(shape) == 4 and shape[1] < len(support) for shape in shapes)
+        self._ties = SliceTies(self.lattice) if unresolved and isinstance(prior, LogQuadraticPrior) else None
         self.layout = Layout(len(sensitivity), (*self.term.blocks, *prior.blocks()), sensitivity)
         # For a voxel, the activity that gives one count.
         self.quantum = torch.cat([1 / sensitivity, self.layout.scale / 10])
@@ -51,7 +56,7 @@ class Posterior:
         return vector[: self.layout.voxels]
 
     def gradient(self, vector: Tensor) -> Tensor:
-        if self.layout.blocks or isinstance(self.penalty, JointPenalty):
+        if self.layout.blocks or self._ties or isinstance(self.penalty, JointPenalty):
             return self.total(self.term.gradients, vector, False)[1]
         # On a small problem, Python's own work is most of a gradient.
         gradient = self.term.gradient(vector)
@@ -95,6 +100,10 @@ class Posterior:
             terms.append(self.penalty.gradients(x, parameters, with_energy))
             energy += terms[1].energy
             gradient.add_(terms[1].image)
+        if self._ties is not None:
+            tied = self._ties.gradients(x, with_energy)
+            energy += tied.energy
+            gradient.add_(tied.image)
         if not parameters:
             return energy, gradient
         own, slopes = self.layout.completed(vector, parameters, terms)

@@ -195,30 +195,42 @@ class LogQuadraticPrior(Prior):
     It has no units. Pairs along an axis with longer voxels weigh less. Each connected piece of
     the support gets one count in all, or a piece with no counts would sink without end.
 
+    `AdaptivePrior` and `GradedPrior` are this class with further numbers, by which it follows the pilot reconstruction.
+
     Args:
         beta: Larger is smoother.
+        peaks: From 0 to 1 for each voxel of the support, where there is a `lift`. A run sets it.
+        quiet: The same, where there is a `grain`.
     """
 
     name = "log-quadratic"
     positive: ClassVar[tuple[str, ...]] = ("beta",)
     beta: float = 0.08
+    peaks: Array | None = field(default=None, kw_only=True, repr=False)
+    quiet: Array | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def has_peak(self) -> bool:
         return False
 
-    def _centre(self, spacing: Array) -> Array | None:
-        """What is taken from each log x before neighbours are compared."""
-        return None
-
-    def _scales(self, spacing: Array) -> Array | None:
-        """A pair's weight is multiplied by that of each of its voxels."""
-        return None
+    def adapted(self, image: Array, support: Array, grid: ImageGrid | None) -> Prior:
+        follows = {"lift": ("peaks", peakedness), "grain": ("quiet", quietness)}
+        rules = [rule for number, rule in follows.items() if number in vars(self)]
+        if rules and (grid is None or support.ndim != 3):  # A lesion is told from an organ by its size in mm.
+            return LogQuadraticPrior(self.beta)
+        return replace(self, **{key: rule(image, support, grid) for key, rule in rules}) if grid else self  # type: ignore[arg-type]
 
     def on(self, lattice: Lattice) -> Penalty:
-        weights, pieces = [self.beta * (min(lattice.spacing) / d) ** 2 for d in lattice.spacing], lattice.pieces()
+        spacing, pieces = np.array(lattice.spacing), lattice.pieces()
+        weights = (self.beta * (spacing.min() / spacing) ** 2).tolist()
         power = lattice.tensor(1 - 1 / np.bincount(pieces)[pieces])
-        centre, scales = self._centre(np.array(lattice.spacing)), self._scales(np.array(lattice.spacing))
+        # The centre is taken from each log x before neighbours are compared. A pair's weight has both voxels' scales.
+        centre, scales = None if self.peaks is None else vars(self)["lift"] * self.peaks, None
+        if self.quiet is not None:
+            smoothest = max(spacing.prod() / spacing.min() ** 2 / vars(self)["grain"] / self.beta, 1)
+            scales = smoothest ** (self.quiet / 2)
+            # It is the mean of x that should be smooth. Without this, a rougher area would be expected to be hot.
+            centre = (0 if centre is None else centre) - LOCAL_VARIANCE / (4 * sum(weights) * scales**2)
         if centre is not None:  # Expanded, the squares leave a term linear in log x.
             power -= lattice.laplacian(weights, scales)(lattice.tensor(centre))
         if elementary.suits(power) and lattice.inside.ndim <= 3:
@@ -240,20 +252,10 @@ class AdaptivePrior(LogQuadraticPrior):
     Args:
         beta: Larger is smoother.
         lift: How far log x is expected to stand above its surroundings in a lesion's core.
-        peaks: From 0 to 1 for each voxel of the support. A run sets it.
     """
 
     name = "adaptive"
     lift: float = 3.0
-    peaks: Array | None = field(default=None, kw_only=True, repr=False)
-
-    def adapted(self, image: Array, support: Array, grid: ImageGrid | None) -> Prior:
-        if grid is None or support.ndim != 3:  # A lesion is told from an organ by its size in mm.
-            return LogQuadraticPrior(self.beta)
-        return replace(self, peaks=peakedness(image, support, grid))
-
-    def _centre(self, spacing: Array) -> Array | None:
-        return None if self.peaks is None else self.lift * self.peaks
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,30 +266,10 @@ class GradedPrior(AdaptivePrior):
         beta: The strength at edges and peaks, and the least anywhere.
         lift: How far log x is expected to stand above its surroundings in a lesion's core.
         grain: In mm. In quiet tissue U = ∫ |∇ log x|² dV / (2 · grain), so smaller is smoother.
-        quiet: From 0 to 1 for each voxel of the support. A run sets it.
     """
 
     name, positive = "graded", ("beta", "grain")
     grain: float = 10.0
-    quiet: Array | None = field(default=None, kw_only=True, repr=False)
-
-    def adapted(self, image: Array, support: Array, grid: ImageGrid | None) -> Prior:
-        prior = super().adapted(image, support, grid)
-        if grid is None or not isinstance(prior, GradedPrior):
-            return prior
-        return replace(prior, quiet=quietness(image, support, grid))
-
-    def _scales(self, spacing: Array) -> Array | None:
-        smoothest = max(spacing.prod() / spacing.min() ** 2 / self.grain / self.beta, 1)
-        return None if self.quiet is None else smoothest ** (self.quiet / 2)
-
-    def _centre(self, spacing: Array) -> Array | None:
-        peaks, scales = super()._centre(spacing), self._scales(spacing)
-        if scales is None:
-            return peaks
-        # It is the mean of x that should be smooth. Without this, a rougher area would be expected to be hot.
-        stiffness = 2 * self.beta * ((spacing.min() / spacing) ** 2).sum() * scales**2
-        return (0 if peaks is None else peaks) - LOCAL_VARIANCE / 2 / stiffness
 
 
 @dataclass(frozen=True, eq=False)

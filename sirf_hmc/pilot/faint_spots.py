@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from sirf_hmc.geometry import Array
-from sirf_hmc.pilot.hot_spots import NARROWEST
+from sirf_hmc.model.layer_prior import NARROWEST
 from sirf_hmc.pilot.linearised import Linearised
 
 FAINT, AROUND = 1.3, 16.0  # a bump is this many times the fit around it, and the σ in mm of that

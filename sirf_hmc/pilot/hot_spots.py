@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from sirf_hmc.geometry import Array
-from sirf_hmc.model.layer_prior import LayerField
+from sirf_hmc.model.layer_prior import NARROWEST, LayerField
 from sirf_hmc.model.layers import Layers
 
 HOT, PLAINLY_HOT = 2.2, 3.0  # times its layer's median: to be set free, and at its peak to be listed too
@@ -19,7 +19,7 @@ FEW, MANY = 30.0, 90.0  # counts per mL of the rest of the body
 CORE = (0.3, 0.25)
 APART = 0.6  # of its peak: a spot must stand apart from hotter ones down to this
 RUNG = 1.25  # the ratio between the levels that are tried
-NARROWEST, SPIKE = 5.0, 1.3  # a σ in mm, and the most that a cell may exceed the fit smoothed by it
+SPIKE = 1.3  # the most that a cell may exceed the blurred fit
 SMALLEST = 800.0  # mm³; no camera resolves less, and a cell or two set free would only soak up noise
 FEWEST_COUNTS = 30.0  # beyond that median, to be listed
 

@@ -22,7 +22,7 @@ from sirf_hmc.model.layer_prior import LayeredPrior
 from sirf_hmc.settings import Settings
 from sirf_hmc.simulation.anatomies import ABDOMEN, Body, ModelErrors, Patient, abdomen
 from sirf_hmc.validation import number_between, whole_number
-from sirf_hmc.workflow.calibration import repeated, unnamed_prior
+from sirf_hmc.workflow.calibration import LAYERED, repeated, unnamed_prior
 from sirf_hmc.workflow.executors import Resources
 from sirf_hmc.workflow.outlining import is_layered
 from sirf_hmc.workflow.sample import sample
@@ -112,6 +112,6 @@ def calibrate_anatomies(
             raise InputError(f"the simulated {name} error must be from 0 to {limit}, not {size}")
     sizes = number_between("counts", counts, 0, 1e12), number_between("voxel_size", voxel_size, 1.9, 10)
     study = Abdomens(*sizes, whole_number("views", views, 2), errors, outlined, settings)
-    signature = {"exact": json.loads(json.dumps(asdict(study))), "close": [], "scans": "transport"}
+    signature = {"exact": json.loads(json.dumps(asdict(study))), "close": [], **LAYERED}
     resources = Resources(executor, scheduler, workers)
     return repeated(study, lambda: signature, whole_number("repeats", repeats, 2), output, resources, progress)

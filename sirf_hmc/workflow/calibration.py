@@ -39,6 +39,7 @@ from sirf_hmc.workflow.questions import asked_quantities, asked_regions, checked
 from sirf_hmc.workflow.sample import sample
 
 PLAN = "calibration-plan.json"
+LAYERED = {"model": 3}  # earlier releases had another model of layers, and other scans of abdomens
 
 
 class Experiment(Protocol):
@@ -129,7 +130,9 @@ class _Experiment:
         unchanged = {name for name in later if vars(self.settings)[name] == vars(Settings())[name]}
         settings = {name: value for name, value in self.settings.as_dict().items() if name not in unchanged}
         exact = {"inputs": digest.hexdigest(), "quantities": names, "settings": settings}
-        return {"exact": json.loads(json.dumps(exact)), "close": numbers}
+        return {"exact": json.loads(json.dumps(exact)), "close": numbers} | (
+            LAYERED if self.prior == LayeredPrior.name else {}
+        )
 
 
 def _expected(operator: Operator, truth: Array, background: Array) -> Array:
@@ -274,9 +277,9 @@ def _load(folder: RunFolder, signature: dict[str, Any], repeats: int) -> dict[in
         write_json(plan, {"format_version": PLAN_VERSION, **signature})
     paths = {number: folder.state / f"repeat-{number}.json" for number in range(repeats)}
     stored = {number: read_json(path) for number, path in paths.items() if path.exists()}
-    if len(stored) < repeats and read_json(plan, PLAN_VERSION).get("scans") != signature.get("scans"):
+    if len(stored) < repeats and read_json(plan, PLAN_VERSION).get("model") != signature.get("model"):
         raise InputError(
-            f"{folder.path} holds {len(stored)} repeats whose scans were not made by transport, so it cannot be "
+            f"{folder.path} holds {len(stored)} repeats under an earlier release's model, so it cannot be "
             "extended; ask for no more than those, or choose another folder"
         )
     return {number: Repeat(values["converged"], values["rows"]) for number, values in stored.items()}

@@ -68,7 +68,7 @@ def from_run(run: Ensemble | str | Path, smoothing: float = 1.0) -> Keywords:
         outlines = restored_anatomy(ensemble.store, layers, ensemble.image_shape, ensemble.grid).outlines
         drawn = {
             "outlines": {o.name: o.structure(ensemble.grid) if ensemble.grid else masks[o.name] for o in outlines},
-            "concentrations": {name: float(ensemble.watched[name].trace.mean()) for name in ensemble.outlines},
+            "concentrations": {name: ensemble.watched[name].mean for name in ensemble.outlines},
         }
     return (
         ensemble.settings

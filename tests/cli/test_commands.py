@@ -62,7 +62,7 @@ def test_resume_restarts_a_run_killed_in_set_up_and_refuses_changed_files(inputs
 
     command = ["sample", "scan.hs", "--mu", "mu.hv", *SHORT, "-o"]
     with monkeypatch.context() as patch:
-        patch.setattr("sirf_hmc.workflow.sample.survey", interrupted)
+        patch.setattr("sirf_hmc.workflow.piloting.pilot_image", interrupted)
         assert run(*command, "broken") == 130
     monkeypatch.setattr("sirf_hmc.write_report", lambda ensemble, folder: None)  # slow, and tested elsewhere
     assert run("resume", "broken", "--quiet") == run(*command, "whole") == 0

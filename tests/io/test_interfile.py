@@ -190,3 +190,12 @@ def test_first_pixel_offsets(tmp_path, offsets, centre):
 def test_other_slice_orders_are_refused(tmp_path, changes):
     with pytest.raises(InputError, match="transverse|axis orders"):
         read_image(interfile(tmp_path, changes, keys=IMAGE_KEYS))
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("скан", "cp1251"), ("データ", "cp932"), ("řez 1", "cp1250")])
+def test_a_data_file_named_in_a_code_page_is_told_from_its_neighbours(tmp_path, name, encoding):
+    path = interfile(tmp_path, {"!name of data file": f"{name}.s"})
+    (tmp_path / "scan.s").rename(tmp_path / f"{name}.s")
+    (tmp_path / "карта.s").write_bytes(b"")
+    (tmp_path / f"{name}.hs").write_bytes(path.read_text("utf-8").encode(encoding))
+    assert_plain(read_scan(tmp_path / f"{name}.hs"))

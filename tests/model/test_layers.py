@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from sirf_hmc import DataSet, ImageGrid, MatrixOperator, ScanGeometry, SPECTProjector
 from sirf_hmc.model.effects import Resolution, ScatterScale
-from sirf_hmc.model.layered import LayeredPosterior, LayeredPrior
+from sirf_hmc.model.layer_prior import LayeredPrior
+from sirf_hmc.model.layered import LayeredPosterior
 from sirf_hmc.model.layers import Cells, Layers
 from sirf_hmc.model.outlines import Anatomy, Outline, fine_grid
 from sirf_hmc.pilot.hot_spots import _cores
@@ -70,13 +71,26 @@ def test_a_host_holds_its_guest_and_fills_the_room_that_it_leaves():
         np.testing.assert_allclose(volumes, [volume(liver), volume(tumour), volume(liver)], rtol=0.02)
 
 
+@given(st.tuples(*[st.floats(-2, 2)] * 3), st.floats(6, 12))
+@settings(max_examples=8)
+def test_with_part_filled_cells_a_copy_and_a_union_have_no_layer_and_halves_do_not_overlap(centre, radius):
+    z, y, x = (at - middle for at, middle in zip(fine_grid(GRID).offsets(), centre, strict=True))
+    whole, side = np.clip((radius - np.sqrt(z**2 + y**2 + x**2)) / 1.4 + 0.5, 0, 1), np.clip(x / 1.4 + 1.5, 0, 1)
+    parts = {"a": whole * side, "b": whole * (1 - side), "both": whole, "copy": whole * side}
+    anatomy = Anatomy([Outline.of(n, np.flatnonzero(v), v[v > 0], GRID.shape) for n, v in parts.items()], GRID)
+    assert anatomy.names == ["b", "a"]
+    np.testing.assert_array_equal(anatomy.members, [[0, 1], [1, 0], [1, 1], [0, 1]])
+
+
 def test_the_gradient_is_the_energys():
     layers = laid([ball("host", (0, 0, 0), 18), ball("guest", (0, 4, 2), 8), ball("beside", (0, -17, -15), 7)])
     rng = np.random.default_rng(0)
     matrix = rng.random((60, ALL.size)) * (rng.random((60, ALL.size)) < 0.05) + 1e-3
     operator = MatrixOperator(matrix, GRID.shape, grid=GRID)
     data = DataSet(operator, rng.poisson(200, 60), background=20.0, effects=[ScatterScale(0.1)])
-    posterior = LayeredPosterior(data, prior_on(layers), ALL)
+    prior = prior_on(layers)
+    prior.smoothness[::3], prior.start[::6] = 0.1, 40  # some cells pass their ceilings
+    posterior = LayeredPosterior(data, prior, ALL)
     x = posterior.inside(np.empty(0))
     x *= torch.from_numpy(rng.uniform(0.98, 1.02, len(x)))
     gradient = posterior.evaluate(x)[1]
@@ -95,7 +109,7 @@ def test_the_priors_strength_does_not_depend_on_the_voxel_size(size):
     operator = MatrixOperator(np.ones((1, np.prod(grid.shape))), grid.shape, grid=grid)
     posterior = LayeredPosterior(DataSet(operator, [9.0]), prior_on(laid([], grid)), np.ones(grid.shape, bool))
     ramp = np.broadcast_to(0.02 * grid.offsets()[2], grid.shape).ravel()
-    flat, sloped = (posterior._roughness(np.exp(k * ramp), True)[0] for k in (0, 1))
+    flat, sloped = (posterior.field.roughness(np.exp(k * ramp), True)[0] for k in (0, 1))
     assert sloped - flat == pytest.approx(0.02**2 * 60**2 * (60 - size) / 3.6, rel=1e-3)
 
 

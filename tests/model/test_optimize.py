@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from sirf_hmc.model.measurement import Measurement
 
 from sirf_hmc import InputError, MatrixOperator, ScanGeometry, SPECTProjector, reconstruct, uniform_attenuation
+from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.pilot.image import pilot_image
 from sirf_hmc.simulation.phantoms import Ellipsoid, paint, striatal
 from sirf_hmc.simulation.scans import head_geometry, simulate
@@ -46,7 +46,7 @@ def test_support_keeps_faint_activity_beside_a_hot_source(level):
     truth = paint(layers, geometry.grid)
     operator = SPECTProjector(geometry, psf=(1.5, 0.016))
     counts = np.random.default_rng(0).poisson(operator.forward(truth).numpy())
-    support = pilot_image(Measurement(operator, counts)).support
+    support = pilot_image(DataSet(operator, counts)).support
     assert support[truth > 0].all()
     assert support[6:10][ring.on(geometry.grid)[6:10]].all()
     assert support.mean() < 0.5

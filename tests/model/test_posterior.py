@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from sirf_hmc.model.measurement import Measurement
 
 from sirf_hmc import InputError, LogQuadraticPrior, MatrixOperator
+from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import PRIORS, as_prior
 from tests.oracles import small_problem
@@ -30,7 +30,7 @@ A, B = RNG.uniform(1, 9, (2, SUPPORT.sum()))
     ],
 )
 def test_likelihoods_follow_their_formulas(options, energy):
-    fit = Measurement(OPERATOR, COUNTS, background=0.7, **options).fit(SUPPORT)
+    fit = DataSet(OPERATOR, COUNTS, background=0.7, **options).term(SUPPORT)
 
     def exact(x):
         return energy(MATRIX[:, SUPPORT.ravel()] @ x + 0.7)
@@ -42,7 +42,7 @@ def test_likelihoods_follow_their_formulas(options, energy):
 
 @pytest.mark.parametrize("prior", [*PRIORS, "gamma:3,0.2", "rdp:beta=2,epsilon=0.1", lambda x: (x**3).sum()])
 def test_each_priors_gradient_is_that_of_its_energy(prior):
-    posterior = Posterior(Measurement(OPERATOR, COUNTS), as_prior(prior), SUPPORT)
+    posterior = Posterior(DataSet(OPERATOR, COUNTS), as_prior(prior), SUPPORT)
     above, below = (posterior.evaluate(torch.tensor(A + h * B))[0] for h in (1e-6, -1e-6))
     assert posterior.gradient(torch.tensor(A)).numpy() @ B == pytest.approx((above - below) / 2e-6, rel=1e-6)
     assert torch.allclose(posterior.gradient(torch.tensor(A)), posterior.evaluate(torch.tensor(A))[1])
@@ -68,10 +68,10 @@ def test_bad_priors_are_refused(text):
 
 def test_unreachable_counts_are_reported_and_stay_finite():
     matrix = np.vstack([MATRIX, np.zeros((3, 24))])
-    fit = Measurement(MatrixOperator(matrix, (2, 3, 4)), [*COUNTS, 5, 0, 2]).fit(SUPPORT)
+    fit = DataSet(MatrixOperator(matrix, (2, 3, 4)), [*COUNTS, 5, 0, 2]).term(SUPPORT)
     assert (fit.unreachable_counts, fit.unreachable_bins) == (7, 2)
     energy, gradient = fit.evaluate(torch.tensor(A))
-    expected = Measurement(OPERATOR, COUNTS).fit(SUPPORT).evaluate(torch.tensor(A))
+    expected = DataSet(OPERATOR, COUNTS).term(SUPPORT).evaluate(torch.tensor(A))
     assert energy == pytest.approx(expected[0])
     assert torch.allclose(gradient, expected[1])
 
@@ -90,9 +90,9 @@ def test_unreachable_counts_are_reported_and_stay_finite():
 )
 def test_bad_data_are_refused(counts, options, message):
     with pytest.raises(InputError, match=message):
-        Measurement(OPERATOR, counts, **options)
+        DataSet(OPERATOR, counts, **options)
 
 
 def test_fractional_counts_get_a_note():
-    assert "not whole numbers" in Measurement(OPERATOR, COUNTS + 0.3).notes[0]
-    assert not Measurement(OPERATOR, COUNTS).notes
+    assert "not whole numbers" in DataSet(OPERATOR, COUNTS + 0.3).notes[0]
+    assert not DataSet(OPERATOR, COUNTS).notes

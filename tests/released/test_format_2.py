@@ -3,7 +3,6 @@
 import zipfile
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from sirf_hmc import Ensemble, InputError, calibrate_anatomies, resume
@@ -26,13 +25,22 @@ def test_a_finished_run_reports_the_same_figures(runs):
     assert "This part failed" not in (runs / "finished/report.html").read_text()
 
 
-def test_a_run_goes_on_under_the_model_that_it_began_with(runs):
-    old = Ensemble(runs / "finished").draws[...]
-    run = resume(runs / "finished", draws=14, progress=False, warn=False, report=False)
-    assert np.array_equal(run.draws[:, :10], old)
-    assert "bed 1: scatter scale" in run.parameters
+def test_a_run_with_outlines_says_that_it_cannot_go_on_and_is_left_whole(runs, capsys):
+    before = (runs / "finished/ensemble.h5").read_bytes()
+    assert main(["resume", str(runs / "finished"), "--draws", "14"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "earlier release's model" in line
+    assert (runs / "finished/ensemble.h5").read_bytes() == before
+
+
+def test_a_run_in_becquerels_keeps_its_rows_and_goes_on_as_that_commit_did(runs):
+    before = rows(runs / "plain")
+    assert main(["report", str(runs / "plain")]) == 0
+    assert rows(runs / "plain") == pytest.approx(before, rel=1e-6)
+    resume(runs / "plain", draws=14, progress=False, warn=False, report=False)
     # Another processor rounds otherwise, and a chain magnifies that.
-    assert run.outlines["lesion"].total == pytest.approx(np.load(runs / "unbroken.npy"), rel=1e-2)
+    assert rows(runs / "plain")["total(a) sd"] == pytest.approx(rows(runs / "extended")["total(a) sd"], rel=1e-2)
+    assert Ensemble(runs / "plain").rows.sources == ("attenuation", "calibration")
 
 
 def test_a_calibration_on_abdomens_opens_and_is_not_mixed_with_new_scans(runs):
@@ -43,5 +51,5 @@ def test_a_calibration_on_abdomens_opens_and_is_not_mixed_with_new_scans(runs):
     before = (runs / "abdomens/calibration.json").read_text()
     calibrated(2)
     assert (runs / "abdomens/calibration.json").read_text() == before
-    with pytest.raises(InputError, match="2 repeats whose scans were not made by transport"):
+    with pytest.raises(InputError, match="2 repeats under an earlier release"):
         calibrated(3)

@@ -3,7 +3,6 @@ import re
 import matplotlib
 import numpy as np
 import pytest
-from sirf_hmc.model.measurement import Measurement, Source
 
 import sirf_hmc as hmc
 from sirf_hmc.analysis.fit import predictive_check
@@ -12,6 +11,7 @@ from sirf_hmc.analysis.spectrum import spectrum
 from sirf_hmc.analysis.sweeps import margin_sweep
 from sirf_hmc.cli import main
 from sirf_hmc.geometry import POSITIONS
+from sirf_hmc.model.data_sets import DataSet, Observations
 from sirf_hmc.report import figures, inputs
 from sirf_hmc.report.planes import Display
 from tests.analysis import problems
@@ -119,13 +119,13 @@ def test_a_saved_copy_does_not_write_beside_itself(good, tmp_path):
         hmc.write_report(hmc.Ensemble(tmp_path / "copy.h5"))
 
 
-class Closed(Source):
+class Closed(Observations):
     """Gives an energy and its gradient, and reveals neither counts nor model."""
 
     image_shape = SHAPE
 
-    def fit(self, support, threads=None):
-        return Measurement(hmc.MatrixOperator(matrix(), SHAPE, DATA), COUNTS, 0.5).fit(support)
+    def term(self, support, threads=None):
+        return DataSet(hmc.MatrixOperator(matrix(), SHAPE, DATA), COUNTS, 0.5).term(support)
 
 
 def test_a_run_without_counts_names_the_calls_and_survives_other_faults(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""The layered model of docs/outlines.md for one outline on a line of voxels, in plain NumPy and without a chain."""
+"""The layered model of docs/model.md for one outline on a line of voxels, in plain NumPy and without a chain."""
 
 from typing import NamedTuple
 
@@ -60,6 +60,13 @@ class Line(NamedTuple):
         found = amounts(minimize(energy, np.log(self.start), tol=1e-8).x)
         return np.bincount(self.voxel, found), found[self.layer == 0].sum()
 
+    def _overshoot(self, cells, levels):
+        """The energy of weak cells above three times the blurred pilot. `cells` are over their layers' levels."""
+        near = (np.abs(self.voxel - self.voxel[:, None]) <= 1) & (self.layer == self.layer[:, None])
+        blurred = np.linalg.matrix_power(near / near.sum(axis=1, keepdims=True), 4) @ self.start
+        excess = np.log(cells * np.take(levels, self.layer) / (3 * blurred)).clip(0) * (self.smoothness < 0.4)
+        return np.square(excess / 0.25).sum(axis=1) / 2
+
     def prior_draws(self, rng, count):
         """Images, the outline's totals, its shifts in mm, and the background's scales."""
         weight, cells, levels = self._shares(self.centre) + 1e-6, [], []
@@ -71,6 +78,8 @@ class Line(NamedTuple):
             logs = rng.multivariate_normal(np.zeros(n), np.linalg.inv(precision), count)
             cells.append(np.exp(logs - 0.75 / (3 * SIZE / 1.8 * smoothness)))
             levels.append(np.exp(np.average(np.log(self.start[own]), weights=weight[own])))
+        kept = rng.random(count) < np.exp(-self._overshoot(np.hstack(cells), levels))
+        cells, count = [own[kept] for own in cells], kept.sum()
         cells = np.hstack([cells[0] * rng.gamma(0.5, 10 * max(levels), (count, 1)), cells[1] * levels[1]])
         shift = rng.normal(0, np.hypot(2, 3), count)
         middle = np.rint(self.centre / 1.6) * 1.6

@@ -1,7 +1,5 @@
 """Chains on a layered image, against importance sampling and by ranks."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -10,8 +8,6 @@ from sirf_hmc.analysis.calibration import uniformity
 from sirf_hmc.ensemble.layering import restored_layers
 from sirf_hmc.model.effects import ScatterScale
 from sirf_hmc.model.layers import Layers
-from sirf_hmc.pilot.outline_fit import OutlineFit
-from sirf_hmc.workflow import outlining
 from tests.oracles import assert_mean
 from tests.sampling import layered_oracle as oracle
 from tests.sampling.layered_oracle import SIZE, VOXELS
@@ -37,10 +33,12 @@ def layers_of(ensemble):
     return prior, oracle.Line(cells.layer, cells.voxel, prior.start, prior.smoothness, cells.centres[0, 0])
 
 
-def columns(ensemble):
+def columns(ensemble, whole=True):
+    draws, own = ensemble.draws if whole else ensemble.conditional, ensemble.amounts(ensemble.regions)["a"]
+    total = own.total if whole else own.given(()).total
     others = ensemble.parameters["outline shift"][..., 0], ensemble.parameters["scatter scale"][..., 0]
-    others = [values.ravel() for values in (ensemble.outlines["a"].total, *others)]
-    return np.column_stack([ensemble.draws[...].reshape(-1, VOXELS), *others])
+    others = [values.ravel() for values in (total, *others)]
+    return np.column_stack([draws[...].reshape(-1, VOXELS), *others])
 
 
 def test_the_posterior_matches_importance_sampling():
@@ -48,20 +46,14 @@ def test_the_posterior_matches_importance_sampling():
     prior, line = layers_of(ensemble)
     rows, weights = oracle.importance(line, COUNTS)
     assert 1 / (weights @ weights) > 1000
-    found, mean = columns(ensemble), weights @ rows
-    (response,), (spread,) = prior.responses["scatter scale"], prior.doubts.spreads["scatter scale"]
-    share = Layers(prior.anatomy, prior.cells, ensemble.support).placed(prior.cells.centres).share
-    spread = np.sqrt(spread**2 + weights @ np.log(rows[:, -1]) ** 2 / 4)
-    added = np.eye(len(mean))[VOXELS] * (spread * (share * prior.start * response)[prior.cells.layer == 0].sum()) ** 2
-    added[VOXELS] += prior.doubts.by_size[0, 0] ** 2 + ensemble.store.read("inputs/outline_doubts")[-1, 0] ** 2
-    added[VOXELS] += ensemble.header["layers"]["profile_doubts"][0] ** 2
-    for ours, theirs in ((found, rows), ((found - mean) ** 2, (rows - mean) ** 2 + added)):
+    found, mean = columns(ensemble, whole=False), weights @ rows
+    for ours, theirs in ((found, rows), ((found - mean) ** 2, (rows - mean) ** 2)):
         wanted = weights @ theirs
         assert_mean(ours, wanted, np.sqrt(weights**2 @ (theirs - wanted) ** 2))
     assert_mean(ensemble.stats["virial"].ravel(), 1)
 
 
-def test_the_doubts_of_smoothness_are_what_another_prior_does_to_the_fit():
+def test_the_responses_to_smoothness_are_what_another_prior_does_to_the_fit():
     counts = 4 * COUNTS
     ensemble = run(counts, chains=1, warmup=0, draws=4)
     prior, line = layers_of(ensemble)
@@ -69,18 +61,19 @@ def test_the_doubts_of_smoothness_are_what_another_prior_does_to_the_fit():
     weaker, stronger = (line.likeliest(counts, scale, np.exp(log))[0] for log in (-0.1, 0.1))
     wanted = 1.5 * (stronger - weaker) / 0.2
     # The product's curvature is Gauss and Newton's, which leaves out the misfit.
-    assert np.linalg.norm(ensemble.store.read("inputs/doubts")[-1] - wanted) < 0.2 * np.linalg.norm(wanted)
+    found, (image, total) = ensemble.store.constants("systematics"), line.likeliest(counts, scale)
+    assert list(ensemble.cut) == ["prior's strength", "size (a)", "profile (a)"]
+    assert np.linalg.norm(found["shared"][0] * image - wanted) < 0.2 * np.linalg.norm(wanted)
     depths = Layers(prior.anatomy, prior.cells, ensemble.support).depths()
     # Near a surface the depth is read from a voxel's share, as if that surface were oblique.
     np.testing.assert_allclose(depths, line.depths(), atol=SIZE * (0.5**0.5 - 0.5))
     flat, sloped = (line.likeliest(counts, scale, trend=slope * depths.clip(0))[1] for slope in (0, 0.015))
-    assert ensemble.header["layers"]["profile_doubts"] == pytest.approx([sloped - flat], rel=0.2)
+    assert found["layers"][2, 0, 0] * total == pytest.approx(sloped - flat, rel=0.2)
 
 
-def test_truths_from_the_prior_have_uniform_ranks(monkeypatch):
-    prior, line = layers_of(run(COUNTS, chains=1, warmup=0, draws=4))
-    # The prior must be the one that the truths came from, so the first fit is not made again.
-    monkeypatch.setattr(outlining, "fitted", lambda *_: OutlineFit(replace(prior, doubts=None), [], {}))
+def test_truths_from_the_prior_have_uniform_ranks():
+    """Each scan is sampled as a user's is: with its own pilot reconstruction, and with every cut parameter."""
+    _, line = layers_of(run(COUNTS, chains=1, warmup=0, draws=4))
     rng = np.random.default_rng(0)
     images, *others = line.prior_draws(rng, 1000)
     truths, scans = np.column_stack([images, *others]), rng.poisson(oracle.expected(images, others[-1]))

@@ -3,7 +3,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from sirf_hmc.model.measurement import Measurement
 
 from sirf_hmc import (
     Estimate,
@@ -18,6 +17,7 @@ from sirf_hmc import (
     TemperedHMCReconstructor,
     sample,
 )
+from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.operators.sirf.data import grid_of, image_like
 from tests.with_sirf import cases
@@ -104,21 +104,21 @@ def test_an_objective_gives_the_full_posterior(sirf, options, subsets):
     objective.set_num_subsets(subsets)
     source = ObjectiveSource(objective, case.image)
     theirs = Posterior(source, source.choose_prior(QuadraticPrior(0.001), "log-quadratic"), case.body)
-    measurement = Measurement(SIRFOperator(case.model, case.image, case.data), case.data)
+    measurement = DataSet(SIRFOperator(case.model, case.image, case.data), case.data)
     ours = Posterior(measurement, QuadraticPrior(0.003), case.body)
     a, b = (ours.lattice.tensor(case.truth[case.body] * scale) for scale in (0.7, 1.1))
     change = [posterior.evaluate(a)[0] - posterior.evaluate(b)[0] for posterior in (theirs, ours)]
     assert change[0] == pytest.approx(change[1], abs=0.01)
     assert relative(theirs.gradient(a), ours.gradient(a)) < 1e-5
-    assert relative(theirs.fit.sensitivity, ours.fit.sensitivity) < 1e-5
-    assert relative(theirs.fit.em_numerator(a), ours.fit.em_numerator(a)) < 1e-5
+    assert relative(theirs.term.sensitivity, ours.term.sensitivity) < 1e-5
+    assert relative(theirs.term.em_numerator(a), ours.term.em_numerator(a)) < 1e-5
     assert objective.get_num_subsets() == subsets
 
 
 def test_sirfs_relative_difference_prior_needs_no_epsilon_outside_the_support(sirf):
     case, prior = cases.pet(), sirf.RelativeDifferencePrior()
     prior.set_epsilon(0)
-    fit = ObjectiveSource(case.objective(prior, 1.0), case.image).fit(case.body)
+    fit = ObjectiveSource(case.objective(prior, 1.0), case.image).term(case.body)
     energy, gradient = fit.evaluate(fit.sensitivity)
     assert np.isfinite([energy, *gradient]).all()
 

@@ -81,14 +81,14 @@ def test_outlines_get_their_concentration_total_and_volume(run, folder, simulati
     for name in true:
         assert abs(run.watched[name].mean - true[name]) < 3.5 * run.watched[name].sd
         assert not list(contradictions(run, name))
-    assert run.watched["hot"].sd < 0.03 * true["hot"]
+    assert run.watched["hot"].trace.std() < 0.02 * true["hot"]
     volume = 4 / 3 * np.pi * 16**3
     assert region_total(run, "hot").mean == pytest.approx(true["hot"] * volume / 6**3, rel=0.06)
     assert ratio(run, "cold", "hot").mean == pytest.approx(0.2 / 8, abs=0.03)
     rows = json.loads((folder / "summary.json").read_text())
     assert rows["regions"]["hot"]["millilitres"] == pytest.approx(volume / 1000, rel=0.02)
     assert "total(hot)" in rows["quantities"]
-    assert {"resolution (axial)", "resolution (transaxial)"} <= set(run.judged)
+    assert run.cut["PSF width"].std() == pytest.approx(0.07, rel=0.15)
 
 
 def test_a_lesion_with_no_outline_is_kept_and_listed(run, folder, simulation):
@@ -101,7 +101,7 @@ def test_a_lesion_with_no_outline_is_kept_and_listed(run, folder, simulation):
 
 
 def test_a_shifted_outline_and_a_wrong_psf_are_found(simulation):
-    run = sampled(simulation, Ellipsoid.ball((0, -14, 28), 16), psf=np.multiply(PSF, 0.8).tolist())
+    run = sampled(simulation, Ellipsoid.ball((0, -14, 28), 16), psf=np.multiply(PSF, 0.8).tolist(), resolution="fit")
     np.testing.assert_allclose(shift_of(run, "hot")[0], (-4, 0, 0), atol=0.7)
     assert abs(run.watched["hot"].mean - simulation.concentrations["hot"]) < 3.5 * run.watched["hot"].sd
     assert any("contradict the stated PSF" in line for line in run.verdict.warnings)
@@ -167,27 +167,9 @@ def test_a_lesion_that_hot_organs_hide_from_the_fit_is_found_in_the_counts(seed,
     assert weak.mean() < 0.2
 
 
-def test_a_run_with_no_doubt_of_smoothness_opens_with_its_other_doubts(run, folder, tmp_path):
-    before = region_mean(run, "hot").budget
-    with h5py.File(shutil.copytree(folder, tmp_path / "run") / "ensemble.h5", "r+") as h5:
-        header = json.loads(h5.pop("header")[()])
-        del header["layers"]["smoothness_doubt"], header["layers"]["profile_doubts"]
-        h5["header"] = json.dumps(header)
-        for name in ("inputs/doubts", "inputs/outline_doubts"):
-            h5[name] = h5.pop(name)[:-1]
-    assert before.pop("smoothness") > 0
-    assert region_mean(Ensemble(tmp_path / "run"), "hot").budget == pytest.approx(before)
-
-
-def test_a_doubt_of_the_profile_adds_to_its_own_outline_alone(run, folder, tmp_path):
-    before = {name: region_mean(run, name) for name in ("hot", "cold", "stray")}
-    with h5py.File(shutil.copytree(folder, tmp_path / "run") / "ensemble.h5", "r+") as h5:
-        header = json.loads(h5.pop("header")[()])
-        header["layers"]["profile_doubts"][list(run.outlines).index("hot")] = 0.2 * run.outlines["hot"].total.mean()
-        h5["header"] = json.dumps(header)
-    after = {name: region_mean(Ensemble(tmp_path / "run"), name) for name in before}
-    assert after.pop("hot").budget["smoothness"] == pytest.approx(0.2 * before.pop("hot").mean, rel=0.05)
-    assert [row.sd for row in after.values()] == [row.sd for row in before.values()]
+def test_a_psf_that_is_a_tenth_too_narrow_is_in_the_interval(simulation):
+    answer = region_mean(sampled(simulation, psf=np.multiply(PSF, 0.9).tolist()), "hot")
+    assert answer.lower < simulation.concentrations["hot"] < answer.upper
 
 
 def test_an_outline_of_the_wrong_size_is_flagged_or_allowed_for(simulation):
@@ -223,7 +205,7 @@ def test_both_ways_give_the_same_folder_and_a_resumed_run_is_an_unbroken_one(fil
     ("flags", "cause"),
     [
         ("--outline-error 1", "--outline-error goes with --outlines"),
-        ("--outlines hot.nii --outline-error 9", "from 0 to 3 mm"),
+        ("--outlines hot.nii --outline-error 9", "0 or more and at most 3"),
         ("--outlines hot.nii --prior flat", "their own prior"),
         ("--outlines hot.nii --preset published", "no preset"),
         ("--outlines hot.nii --margin 5", "--margin grows the regions"),

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import unicodedata
 from pathlib import Path, PureWindowsPath
 
@@ -15,7 +16,6 @@ from sirf_hmc.io.limits import check_size
 
 BLOCK = 2048
 _KINDS = {"unsignedinteger": "u", "signedinteger": "i", "float": "f", "shortfloat": "f", "longfloat": "f"}
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "cp850", "mac_roman")
 
 
 def data_path(header: Header) -> Path:
@@ -33,9 +33,10 @@ def find_beside(header: Header, entry: Entry) -> Path:
     for name in (entry.raw, *(name.replace("\\", "/") for name in names), *bases):
         if os.path.isfile(folder / name):  # noqa: PTH113 - Path.is_file raises on overlong names.
             return folder / name
-    raw = bases[-1].encode("utf-8", "surrogateescape")
-    spellings = {_folded(name) for name in (bases[-1], *(raw.decode(page, "replace") for page in _CODE_PAGES))}
-    found = [path for path in folder.iterdir() if _folded(path.name) in spellings and path.is_file()]
+    # Letters that were written in another code page stand for any that are not ASCII.
+    pattern = r"[^\x00-\x7f].*".join(map(re.escape, re.split("\ufffd(?:[^.]*\ufffd)?[^.]?", _folded(bases[-1]))))
+    found = [path for path in folder.iterdir() if re.fullmatch(pattern, _folded(path.name)) and path.is_file()]
+    found = found if len(found) == 1 else [path for path in found if path.stem == header.path.stem]
     if len(found) != 1:
         raise InputError(f"the file named on line {entry.line}, '{one_line(bases[-1], 80)}', is not beside the header")
     return found[0]

@@ -1,6 +1,6 @@
 """Parse an Interfile header into keys and typed values."""
 
-import codecs
+import json
 import math
 import re
 from collections import defaultdict
@@ -15,12 +15,6 @@ from sirf_hmc.io.limits import MAX_HEADER_BYTES
 CENTRE_KEY = "sirf_hmc centre (mm)"
 MIDDLE_KEY = "sirf_hmc scan middle (mm)"
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _INDEX = re.compile(r"\[([0-9]{1,6})\]$")
 _NUMBER = re.compile(r"[+-]?([0-9]{1,40}(\.[0-9]{0,40})?|\.[0-9]{1,40})([eE][+-]?[0-9]{1,3})?")
 
@@ -31,15 +25,8 @@ def squeeze(text: str) -> str:
 
 
 def decode(raw: bytes) -> str:
-    """The text of a header. Bytes that are not UTF-8 survive as surrogates, as in file names."""
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, "replace")
-    if len(raw) >= 8 and not any(raw[1:8:2]):
-        return raw.decode("utf-16-le", "replace")
-    if len(raw) >= 8 and not any(raw[0:8:2]):
-        return raw.decode("utf-16-be", "replace")
-    return raw.decode("utf-8-sig", "surrogateescape")
+    """Keys and numbers are ASCII, so a legacy code page can spoil only a file's name."""
+    return raw.decode(json.detect_encoding(raw), "replace")
 
 
 def looks_like_interfile(start: bytes) -> bool:

@@ -22,10 +22,6 @@ from sirf_hmc.validation import number_between, whole_number
 
 FAINTEST = 1e-6  # of a Gaussian's peak, where its filter ends
 MOST_RAYS = 64
-TOO_FEW_SINOGRAMS = (
-    "There are more slices than sinograms, so the prior alone shares the activity among neighbouring slices, and can "
-    "gather it in a few. Trust no single slice: use regions that are several slices thick."
-)
 
 
 class PETProjector(Planned):
@@ -80,7 +76,6 @@ class PETProjector(Planned):
         self.scanner, self.grid, self.rays, self.square, self.threads = scanner, grid, int(rays), bool(square), threads
         self.image_shape, self.data_shape = grid.shape, scanner.shape
         self.axial_offset = number_between("axial_offset", axial_offset, -1e4, 1e4)
-        self.notes = (TOO_FEW_SINOGRAMS,) * (scanner.shape[1] < grid.shape[0])
         self.factors: Array | None = None
         self.filters = _checked([[1.0]] * 3)
         if mu is not None:

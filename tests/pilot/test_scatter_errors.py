@@ -4,14 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from sirf_hmc.optimize.scatter_response import by_scatter
 
 from sirf_hmc import DataSet, MatrixOperator, region_total, sample
 from sirf_hmc.geometry import ScatterError
 from sirf_hmc.model.data_sets import DataSets
+from sirf_hmc.model.effects import PeakSensitivity
+from sirf_hmc.pilot.systematics import Stated, of_image
 from tests.problems import tank
 
 SHORT = {"chains": 1, "warmup": 30, "draws": 60, "max_gradients": 24, "progress": False, "warn": False}
+
+
+def responses(source, image, error):
+    for data in source.data_sets.values():
+        data.scatter_error = error
+    return of_image(source, np.ones(image.size, bool), image, Stated(), 1).shared * image
 
 
 def test_the_response_is_that_of_weighted_least_squares():
@@ -19,7 +26,7 @@ def test_the_response_is_that_of_weighted_least_squares():
     matrix, image, scatter = rng.random((40, 5)) ** 4, rng.uniform(50, 100, 5), rng.uniform(10, 30, 40)
     primary = matrix @ image
     data = DataSet(MatrixOperator(matrix), np.rint(primary + scatter), scatter)
-    found = by_scatter(data, data.term(np.ones(5, bool)), image, {"": ScatterError(0.2, 0.1)}, ())
+    found = responses(data, image, ScatterError(0.2, 0.1))
     roots = (primary + scatter) ** -0.5
     changes = 0.2 * scatter, 0.1 * (primary * scatter.sum() / primary.sum() - scatter)
     wanted = [-np.linalg.lstsq(matrix * roots[:, None], change * roots, rcond=None)[0] for change in changes]
@@ -30,9 +37,8 @@ def test_a_further_peaks_sensitivity_takes_up_scatter_that_looks_like_its_counts
     rng = np.random.default_rng(0)
     matrix, image = rng.random((40, 5)) ** 4, rng.uniform(50, 100, 5)
     one = DataSet(MatrixOperator(matrix), np.rint(1.5 * matrix @ image), 0.5 * matrix @ image)
-    both = DataSets({"first": one, "second": one})
-    errors = dict.fromkeys(both.data_sets, ScatterError(0.2, 0.0))
-    first, *second = by_scatter(both, both.term(np.ones(5, bool)), image, errors, ["second"])
+    both = DataSets({"first": one, "second": one.with_effects({"": [PeakSensitivity(1.0, 0.01)]})})
+    first, *second = responses(both, image, ScatterError(0.2, 0.0))
     np.testing.assert_allclose(first, -0.1 * image, rtol=1e-3)
     assert np.abs(second).max(initial=0) < 1e-4 * image.max()
 
