@@ -23,8 +23,10 @@ import torch
 from bodies import BODIES, USUAL, classes
 
 from sirf_hmc.analysis.outline_checks import contradictions
+from sirf_hmc.physics.camera import Camera
 from sirf_hmc.settings import Settings
 from sirf_hmc.simulation.anatomies import ModelErrors
+from sirf_hmc.simulation.photons import as_built
 from sirf_hmc.workflow.anatomy_calibration import Abdomens
 
 Row = dict[str, Any]
@@ -35,6 +37,7 @@ STUDIES: dict[str, tuple[float, ModelErrors, bool, dict[str, Any]]] = {
     "high": (3e6, EXACT, True, {}),
     "low": (3e5, EXACT, True, {}),
     "shifted": (3e6, ModelErrors(shift=5, psf=0.1), True, {}),
+    "narrow": (3e6, ModelErrors(shift=4.5), True, {}),  # with a PSF that is stated a tenth narrower than it is
     "resized": (3e6, ModelErrors(size=1), True, {"outline_error": 1.0}),
     "resized-unsaid": (3e6, ModelErrors(size=2), True, {}),
     "plain": (3e6, EXACT, False, {}),
@@ -43,9 +46,9 @@ STUDIES: dict[str, tuple[float, ModelErrors, bool, dict[str, Any]]] = {
 }
 
 
-def study_of(body: str, name: str, draws: int = 1) -> Abdomens:
+def study_of(body: str, name: str, draws: int = 1, **more: Any) -> Abdomens:
     counts, errors, outlined, own = STUDIES[name]
-    settings = Settings(chains=1, draws=draws, **({"prior": "layers"} if outlined else {}) | own)
+    settings = Settings(chains=1, draws=draws, **({"prior": "layers"} if outlined else {}) | own | more)
     kind, voxel_size, views = BODIES[body]
     return kind(counts, voxel_size, views, errors, outlined, settings)
 
@@ -54,10 +57,12 @@ def path_of(output: Path, body: str, name: str, number: int) -> Path:
     return output / f"{body}.{name}.{number}.json"
 
 
-def run(output: Path, body: str, name: str, number: int, draws: int) -> None:
+def run(output: Path, body: str, name: str, number: int, draws: int, **more: Any) -> None:
     torch.set_num_threads(1)
-    study = study_of(body, name, draws)
+    study = study_of(body, name, draws, **more)
     patient = study.patient(number)
+    if name == "narrow":
+        patient.model["psf"] = np.multiply(as_built(Camera(study.body.psf)).psf, 0.9).tolist()
     ensemble, rows = study.sampled(patient, number), {}
     for row, true in study.truths(patient).items():
         rows[row] = {"true": true, **ensemble.judged[row].as_dict()}

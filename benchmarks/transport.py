@@ -34,6 +34,10 @@ def measured(writer: Path, folder: Path, peaks: str, scale: float, seed: int, **
     with tempfile.TemporaryDirectory() as scratch:
         scan = Path(scratch) / "scan.dcm"
         subprocess.run([sys.executable, writer, folder, scan, str(seed), str(scale)], check=True)
+        if options["scatter"] == "exact":
+            with np.load(folder / "expected.npz") as expected:
+                exact = [scale * (expected["total"][n - 1] - expected["primary"][n - 1]).clip(0) for n in windows]
+            options |= {"scatter": None, "background": exact}
         run = sample(
             scan,
             window=windows,
@@ -42,6 +46,7 @@ def measured(writer: Path, folder: Path, peaks: str, scale: float, seed: int, **
             sensitivity=[truth["sensitivity"][str(window)] for window in windows],
             outlines=folder / "outlines.nii.gz",
             names=names,
+            outline_error=0,
             **(LENGTH | QUIET | {"seed": seed, "workers": 1} | options),
         )
     rows = {}
@@ -77,7 +82,7 @@ def main() -> None:
     parser.add_argument("--peaks", nargs="+", choices=PEAKS, default=list(PEAKS))
     parser.add_argument("--scales", nargs="+", type=float, default=[1.0, 0.1])
     parser.add_argument("--seeds", nargs="*", type=int, default=[])
-    parser.add_argument("--scatter", default="auto")
+    parser.add_argument("--scatter", default="auto", help="as for sample; or exact, to give it as the background")
     args = parser.parse_args()
     args.results.touch()
 

@@ -73,8 +73,8 @@ class AddedRecord(TypedDict):
 class OutlineRecord(TypedDict):
     name: str
     corner: list[int]  # the voxel at which its stored box begins
-    shift: list[float]  # mm along the patient's axes, from a first fit; empty if it has none
-    growth: float  # mm by which a first fit would move its surface outward
+    shift: list[float]  # mm along the patient's axes, from the pilot; empty if it has none
+    growth: float  # mm by which the pilot would move its surface outward
     growth_sd: float
     growth_by_width: float  # its derivative by the PSF's width over the stated one
 

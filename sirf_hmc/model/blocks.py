@@ -112,8 +112,8 @@ def differentiated(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[fl
     with torch.enable_grad():
         leaves = [values.detach().requires_grad_() for values in inputs]
         value = function(*leaves)
-        slopes = torch.autograd.grad(value, leaves, allow_unused=True, materialize_grads=True)
-    return float(value.detach()), tuple(slope.detach() for slope in slopes)  # PyTorch 2.2's zeros need it
+        gradients = torch.autograd.grad(value, leaves, allow_unused=True, materialize_grads=True)
+    return float(value.detach()), tuple(slope.detach() for slope in gradients)  # PyTorch 2.2's zeros need it
 
 
 class Layout:
@@ -159,8 +159,8 @@ class Layout:
                 continue
             energy += cost
             parts[-1] += slope
-        own, slopes = vector[self.voxels :].double(), torch.cat(parts)
+        own, gradients = vector[self.voxels :].double(), torch.cat(parts)
         if not self._any_real:
-            return energy, slopes.to(vector.dtype)
+            return energy, gradients.to(vector.dtype)
         energy += float(own[self.real].log().sum())
-        return energy, torch.where(self.real, (SPAN * self._scales * slopes + 1) / own, slopes).to(vector.dtype)
+        return energy, torch.where(self.real, (SPAN * self._scales * gradients + 1) / own, gradients).to(vector.dtype)

@@ -30,7 +30,7 @@ DIRECTIONS = ("axial", "transaxial")
 class WithSlopes:
     """An action that brings its own derivatives. On a small scan, torch's would cost as much as the projections.
 
-    `back` takes the action's arguments and the slopes by its two results, and gives those by its three arguments.
+    `back` takes the action's arguments and the gradients by its two results, and gives those by its three arguments.
     """
 
     action: Action

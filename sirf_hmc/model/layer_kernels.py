@@ -48,7 +48,7 @@ def _ramp(depth: float) -> tuple[float, float]:
 
 @compiled(fastmath=True, inline="always")
 def _along(depths: Array, at: int, x: float, growth: float) -> tuple[float, float, float]:
-    """A share between two entries, and its slopes by x and by growth. Mixing shares, not depths, keeps the volume."""
+    """A share between two entries, and its gradients by x and by growth. Mixing shares, not depths, keeps the volume."""
     first, first_rise = _ramp(depths[at] + growth)
     second, second_rise = _ramp(depths[at + 1] + growth)
     return _mix(first, second, x), second - first, _mix(first_rise, second_rise, x)
@@ -56,7 +56,7 @@ def _along(depths: Array, at: int, x: float, growth: float) -> tuple[float, floa
 
 @compiled(fastmath=True)
 def shares(tables: Tables, offsets: Array, active: Array, wholes: Array) -> tuple[Array, Array, Array]:
-    """Each cell's share of its voxel; and for outlines' cells, what sets it and the slopes of their shape's share.
+    """Each cell's share of its voxel; and for outlines' cells, what sets it and the gradients of their shape's share.
 
     `offsets` holds each layer's place in its table (z, y, x), then its growth in ramps. The `active` layers'
     shapes are looked up afresh, and written to `wholes`.
@@ -64,7 +64,7 @@ def shares(tables: Tables, offsets: Array, active: Array, wholes: Array) -> tupl
     ends, voxel, host, base, strides, depths, tissue = tables
     share, room = np.zeros(ends[-1], np.float32), np.ones_like(tissue)
     guests, state = np.zeros(ends[-2], np.float32), np.zeros(ends[-2], np.uint8)
-    slopes = np.empty((ends[-2], 4), np.float32)
+    gradients = np.empty((ends[-2], 4), np.float32)
     for layer in range(len(offsets)):
         z, y, x, growth = offsets[layer]
         iz, iy, ix = int(np.floor(z)), int(np.floor(y)), int(np.floor(x))
@@ -72,7 +72,7 @@ def shares(tables: Tables, offsets: Array, active: Array, wholes: Array) -> tupl
         sz, sy = strides[layer]
         for i in range(ends[layer], ends[layer + 1]):
             if active[layer] and base[i] < 0:
-                slopes[i] = 0
+                gradients[i] = 0
             elif active[layer]:
                 at = base[i] + iz * sz + iy * sy + ix
                 a, da, rise_a = _along(depths, at, x, growth)
@@ -81,10 +81,10 @@ def shares(tables: Tables, offsets: Array, active: Array, wholes: Array) -> tupl
                 d, dd, rise_d = _along(depths, at + sz + sy, x, growth)
                 near, far = _mix(a, b, y), _mix(c, d, y)
                 wholes[i] = _mix(near, far, z)
-                slopes[i, 0] = far - near
-                slopes[i, 1] = _mix(b - a, d - c, z)
-                slopes[i, 2] = _mix(_mix(da, db, y), _mix(dc, dd, y), z)
-                slopes[i, 3] = _mix(_mix(rise_a, rise_b, y), _mix(rise_c, rise_d, y), z)
+                gradients[i, 0] = far - near
+                gradients[i, 1] = _mix(b - a, d - c, z)
+                gradients[i, 2] = _mix(_mix(da, db, y), _mix(dc, dd, y), z)
+                gradients[i, 3] = _mix(_mix(rise_a, rise_b, y), _mix(rise_c, rise_d, y), z)
             own = wholes[i] - guests[i]
             if own > 0:
                 state[i] = OWN if own <= room[voxel[i]] else CROWDED
@@ -94,7 +94,7 @@ def shares(tables: Tables, offsets: Array, active: Array, wholes: Array) -> tupl
                 guests[host[i]] += wholes[i]
     for i in range(ends[-2], ends[-1]):
         share[i] = room[voxel[i]] * tissue[voxel[i]]
-    return share, state, slopes
+    return share, state, gradients
 
 
 @compiled(fastmath=True)
@@ -112,7 +112,7 @@ def pull_back(
     tables: Tables,
     share: Array,
     state: Array,
-    slopes: Array,
+    gradients: Array,
     active: Array,
     cells: Array,
     gains: Array,
@@ -139,10 +139,10 @@ def pull_back(
                 by_room[voxel[i]] = pull * cells[i]
             if active[layer]:
                 by_whole = by_own[i] - (by_own[host[i]] if host[i] >= 0 else 0.0)
-                z += by_whole * slopes[i, 0]
-                y += by_whole * slopes[i, 1]
-                x += by_whole * slopes[i, 2]
-                growth += by_whole * slopes[i, 3]
+                z += by_whole * gradients[i, 0]
+                y += by_whole * gradients[i, 1]
+                x += by_whole * gradients[i, 2]
+                growth += by_whole * gradients[i, 3]
         by_layer[layer] = z, y, x, growth, level
     return by_layer
 

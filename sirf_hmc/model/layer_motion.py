@@ -13,7 +13,7 @@ from sirf_hmc.model.layer_prior import LayerField
 from sirf_hmc.model.multilevel import broad_moves
 
 # The prior is Gaussian in log c, and the counts nearly so in c. A cell turns from one to the other at this many times
-# its first fit, times its stiffness over its counts.
+# its pilot value, times its stiffness over its counts.
 KNEE, KNEES = 5.0, (1.0, 100.0)
 # A cell is loose if its stiffness is below this, and below this share of its counts. It is then far from Gaussian
 # either way, and moves by the scale that warm-up finds.
@@ -30,7 +30,7 @@ TAIL = 5.0  # a cold level's knee lies this far below its scale, so that it soon
 
 
 class LayerMotion:
-    """All but the loose cells, the levels and the blocks follow from the first fit, so warm-up has little to learn."""
+    """All but the loose cells, the levels and the blocks follow from the pilot, so warm-up has little to learn."""
 
     def __init__(self, field: LayerField, typical: Tensor, values: int) -> None:
         """`typical` holds the pilot's cells and levels, and the blocks have so many `values`."""
@@ -38,7 +38,7 @@ class LayerMotion:
         stiffness, counts, size = field.stiffness, field.cell_counts + 1e-12, field.prior.start.size
         smooth = stiffness > np.minimum(LOOSE_STIFFNESS, LOOSE_SHARE * counts)
         knee = np.clip(KNEE * stiffness / counts, *KNEES)
-        by_log = 1 / (knee * -np.expm1(-1 / knee))  # dq / d log c, at the first fit
+        by_log = 1 / (knee * -np.expm1(-1 / knee))  # dq / d log c, at the pilot
         speed = by_log * np.minimum(WIDTH / np.sqrt(stiffness + LEAST_STIFFNESS), STIFFEST / np.sqrt(counts))
         blocks = np.ones(values)
         levels = np.where(field.cold, COLD_LEVEL * TAIL, HOT_LEVEL)

@@ -26,6 +26,7 @@ LEVEL_TAIL = 10.0
 # Where the prior is weak, a log field pays less for one very hot cell than for several warm ones, and the camera cannot
 # tell them apart. So a cell is unlikely to pass so many times the pilot, as blurred by this σ in mm; the sd is in logs.
 PEAK, NARROWEST, OVERSHOOT = 3.0, 5.0, 0.25
+LEAST_CEILING = 50.0  # times the layer's level. With few counts, a lesion up to that hot can hide from the pilot.
 WEAK = 0.4  # of the full strength; from here on a cell seldom nears that ceiling
 EDGE = 15.0  # mm; n counts place an outline to about EDGE / √n, if all else is known
 SHIFT = "outline shift"
@@ -88,7 +89,7 @@ class LayerField:
         self._lay_pairs(weight)
         self._weak = np.flatnonzero(prior.smoothness < WEAK)
         ceilings = PEAK * layers.blurred(prior.start, NARROWEST) / self.levels[prior.cells.layer]
-        self._ceilings = np.log(ceilings[self._weak]).astype(self.dtype)
+        self._ceilings = np.log(np.maximum(ceilings[self._weak], LEAST_CEILING)).astype(self.dtype)
 
     def _lay_pairs(self, weight: Array) -> None:
         layers, smoothness, spacing = self.layers, self.prior.smoothness, np.array(self.prior.anatomy.grid.spacing)

@@ -66,8 +66,8 @@ class Placement(NamedTuple):
     share: Array
     whole: Array
     state: Array
-    slopes: Array
-    active: Array  # the layers that have slopes
+    gradients: Array
+    active: Array  # the layers that have gradients
     free: Array  # whether each offset is inside its table
 
 
@@ -140,8 +140,8 @@ class Layers:
         both = np.column_stack(
             [np.clip(offsets, -self._limit, self._limit), np.full(self.count, growth / self.anatomy.ramp)]
         )
-        share, state, slopes = kernels.shares(self.tables, both, active, whole)
-        return Placement(share, whole, state, slopes, active, np.abs(offsets) < self._limit)
+        share, state, gradients = kernels.shares(self.tables, both, active, whole)
+        return Placement(share, whole, state, gradients, active, np.abs(offsets) < self._limit)
 
     def image(self, placement: Placement, cells: Array, gains: Array) -> Array:
         return kernels.compose(self.tables, placement.share, cells, gains, self.voxels)
@@ -154,7 +154,7 @@ class Layers:
             self.tables,
             placement.share,
             placement.state,
-            placement.slopes,
+            placement.gradients,
             placement.active,
             cells,
             gains,

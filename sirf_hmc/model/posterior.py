@@ -106,8 +106,8 @@ class Posterior:
             gradient.add_(tied.image)
         if not parameters:
             return energy, gradient
-        own, slopes = self.layout.completed(vector, parameters, terms)
-        return energy + own, torch.cat([gradient, slopes])
+        own, gradients = self.layout.completed(vector, parameters, terms)
+        return energy + own, torch.cat([gradient, gradients])
 
     def subsets(self, count: int, reference: Tensor) -> SubsetGradients:
         """Estimates of the gradient that each project 1/`count` of the views, and are all exact at `reference`."""

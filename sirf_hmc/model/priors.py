@@ -307,7 +307,7 @@ class _PairPrior(Prior):
     def _value(self, a: Tensor, b: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def _slopes(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]: ...
+    def _gradients(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]: ...
 
     def on(self, lattice: Lattice) -> Penalty:
         axes = lattice.support.ndim
@@ -329,7 +329,7 @@ class _PairPrior(Prior):
             box = lattice.unpack(x)
             total = torch.zeros_like(box)
             for a, b, weight in pairs:
-                first, second = self._slopes(box[a], box[b])
+                first, second = self._gradients(box[a], box[b])
                 total[a] += weight * first
                 total[b] += weight * second
             return lattice.pack(total)
@@ -346,7 +346,7 @@ class QuadraticPrior(_PairPrior):
     def _value(self, a: Tensor, b: Tensor) -> Tensor:
         return (a - b) ** 2 / 2
 
-    def _slopes(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    def _gradients(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         return a - b, b - a
 
 
@@ -365,7 +365,7 @@ class RelativeDifferencePrior(_PairPrior):
     def _value(self, a: Tensor, b: Tensor) -> Tensor:
         return (a - b) * self._ratio(a, b)
 
-    def _slopes(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    def _gradients(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         ratio = self._ratio(a, b)
         odd, even = ratio * (2 - self.gamma * ratio.abs()), ratio * ratio
         return odd - even, -odd - even
@@ -382,7 +382,7 @@ class LogCoshPrior(_PairPrior):
         step = self.scalar * (a - b)
         return (torch.logaddexp(step, -step) - math.log(2)) / self.scalar**2
 
-    def _slopes(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    def _gradients(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         slope = torch.tanh(self.scalar * (a - b)) / self.scalar
         return slope, -slope
 

@@ -1,1 +1,1 @@
-"""What a first reconstruction fixes: the scatter, and the tissue that the map lacks."""
+"""What a pilot reconstruction fixes: the support, the scatter, the layers, and the responses to cut parameters."""

@@ -67,12 +67,13 @@ def _scatter(counts: Counts, kind: str) -> Tensor:
 def map_errors(source: Observations, fisher: Fisher, support: Array, sd: float) -> Errors:
     if not sd:
         return
-    image, changes = np.zeros(support.shape), {}
-    image[support] = fisher.image
+    changes = {}
     for name, own in fisher.sets.items():
         if (denser := source.data_sets[name].operator.with_attenuation(math.exp(MAP_STEP))) is not None:
-            before = to_numpy(own.term.projector.forward(own.primary.new_tensor(fisher.image)))
-            after = to_numpy(denser.forward(image)).ravel()[own.term.projector.bins]
+            image, projector = own.primary.new_tensor(fisher.image), denser.restrict(support)
+            whole = np.zeros(math.prod(denser.data_shape))
+            whole[projector.bins] = to_numpy(projector.forward(image))
+            before, after = to_numpy(own.term.projector.forward(image)), whole[own.term.projector.bins]
             logs = np.log((after.clip(0) + 1e-20) / (before.clip(0) + 1e-20)).clip(-1, 0)
             changes[name] = own.primary * own.primary.new_tensor(logs * sd / MAP_STEP)
     if not changes or len(changes) < len(source.data_sets):

@@ -1,4 +1,4 @@
-"""Where a lesion may lie that is too faint to be cut loose. The prior is weakened there, so that the counts decide."""
+"""Where a lesion may lie that is too faint to be a hot spot. The prior is weakened there, so that the counts decide."""
 
 from __future__ import annotations
 

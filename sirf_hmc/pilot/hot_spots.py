@@ -1,4 +1,4 @@
-"""Activity that has no outline. A smooth prior would pull it down, so each spot is cut loose from its layer."""
+"""Activity that has no outline. A smooth prior would pull it down, so each spot is untied from its layer."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from sirf_hmc.model.layers import Layers
 
 HOT, PLAINLY_HOT = 2.2, 3.0  # times its layer's median: to be set free, and at its peak to be listed too
 FEW, MANY = 30.0, 90.0  # counts per mL of the rest of the body
-# Of its peak: the part of a spot that is cut loose, with few counts and with many. Few counts widen the fit's spot.
+# Of its peak: the part of a spot that is untied, with few counts and with many. Few counts widen the fit's spot.
 CORE = (0.3, 0.25)
 APART = 0.6  # of its peak: a spot must stand apart from hotter ones down to this
 RUNG = 1.25  # the ratio between the levels that are tried
@@ -29,7 +29,7 @@ class HotSpot(NamedTuple):
 
     Attributes:
         position: Of its peak, in patient coordinates (mm).
-        contrast: Its peak over its layer's median, in the first fit.
+        contrast: Its peak over its layer's median, in the pilot.
         share: Its part of the image's counts.
         within: The outline that it lies in; empty if none.
         touches: The outlines whose surfaces it lies against.
@@ -83,7 +83,7 @@ def hot_spots(fitted: LayerField, contrast: Array) -> tuple[Array, list[HotSpot]
 
 
 def despiked(layers: Layers, concentrations: Array) -> Array:
-    """A fit can gather a very hot lesion into a voxel or two. Cut loose at that size, it would read low."""
+    """A fit can gather a very hot lesion into a voxel or two. Untied at that size, it would read low."""
     pooled = layers.blurred(concentrations, NARROWEST)
     return np.clip(concentrations, pooled, SPIKE * pooled)
 

@@ -1,4 +1,4 @@
-"""A first look at a scan: a short MLEM run, and the support and body outline that follow from it."""
+"""The pilot image: a short MLEM run, and the support and body outline that follow from it."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ HELD_RESOLUTION = (
 
 
 class PilotImage(NamedTuple):
-    """What a first look found.
+    """What the pilot image fixes.
 
     Attributes:
         support: The voxels to sample.
@@ -125,7 +125,7 @@ def pilot_image(
     layered: bool = False,
     peaks: Collection[str] = (),
 ) -> PilotImage:
-    """Take a first look at the counts.
+    """Make the pilot image, and find the support and the camera's parameters from it.
 
     Args:
         source: The counts and their model.

@@ -1,4 +1,4 @@
-"""A first fit of a layered image: where the outlines lie, which edges they miss, and whether their sizes fit."""
+"""The layered pilot reconstruction: where the outlines lie, which edges they miss, and whether their sizes fit."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from sirf_hmc.pilot.linearised import Growth, Linearised
 from sirf_hmc.pilot.systematics import Stated, of_layers
 
 HELD_ITERATIONS, FIRST_ITERATIONS, ITERATIONS = 15, 50, 25
-# The first fit is this much stiffer than the prior. A peak gains by fitting noise, and would move outlines to do so.
+# The first fit is this much stiffer than the prior. A mode gains by fitting noise, and would move outlines to do so.
 STIFF = 2.0
 SOFT = 0.5  # and the next one this much softer, so that a faint spot can show
 SHARP = 0.5  # mm; a shift that the counts fix better than this, given all else, is held
@@ -176,9 +176,9 @@ def _surroundings(layers: Layers, support: Array, image: Array) -> Array:
     return (total + 1e-6 * image.mean()) / (weight + 1e-6) + 0.02 * image.mean()
 
 
-def _peak(posterior: LayeredPosterior, iterations: int) -> Tensor:
-    """The likeliest draw, on a log scale. There the prior is Gaussian, so its peak is a smooth image."""
-    # A peak has no spread to allow for.
+def _mode(posterior: LayeredPosterior, iterations: int) -> Tensor:
+    """The likeliest draw, on a log scale. There the prior is Gaussian, so its mode is a smooth image."""
+    # A mode has no spread to allow for.
     field = posterior.field
     field.offsets = np.zeros_like(field.offsets)
     origin, tensor = posterior.inside(np.empty(0)), posterior.lattice.tensor
@@ -192,7 +192,7 @@ def _peak(posterior: LayeredPosterior, iterations: int) -> Tensor:
     )
     # The levels and the blocks are few, so longer steps for them cost little and carry them along their ridges.
     steps[posterior.size :] *= 4
-    # A sharper PSF always fits noise more cheaply, so its peak means nothing.
+    # A sharper PSF always fits noise more cheaply, so its mode means nothing.
     fixed = [b.role == "resolution" for b in posterior.layout.blocks for _ in b.starts]
     steps[posterior.layout.voxels :][torch.tensor(fixed, dtype=torch.bool)] = 0
     place = torch.zeros_like(origin)
@@ -211,7 +211,7 @@ def _peak(posterior: LayeredPosterior, iterations: int) -> Tensor:
 
 
 def _refitted(posterior: LayeredPosterior, iterations: int) -> LayeredPrior:
-    vector = _peak(posterior, iterations)
+    vector = _mode(posterior, iterations)
     parameters, prior = posterior.parts(vector)[1], posterior.prior
     _, cells, gains = posterior.opened(vector, parameters)
     return replace(
@@ -222,10 +222,14 @@ def _refitted(posterior: LayeredPosterior, iterations: int) -> LayeredPrior:
     )
 
 
-def _smoothness(layers: Layers, concentrations: Array) -> Array:
-    """Less where a smooth fit is steep: there the counts insist on an edge that no outline gives."""
+def squared_gradients(layers: Layers, concentrations: Array) -> Array:
+    """Of the log, per mm², pooled over each cell's neighbours."""
     logs, own = np.log(concentrations), np.arange(concentrations.size)
     squares = ((logs[layers.neighbours] - logs[:, None]) / layers.anatomy.grid.spacing) ** 2
     both = squares.sum(axis=1) + np.bincount(layers.neighbours.ravel(), squares.ravel(), own.size)
-    steepness = layers.pooled(both / 2, passes=2) / STEEP**2
-    return FREE + (1 - FREE) / (1 + steepness**2)
+    return layers.pooled(both / 2, passes=2)
+
+
+def _smoothness(layers: Layers, concentrations: Array) -> Array:
+    """Less where a smooth fit is steep: there the counts insist on an edge that no outline gives."""
+    return FREE + (1 - FREE) / (1 + (squared_gradients(layers, concentrations) / STEEP**2) ** 2)

@@ -20,7 +20,7 @@ from sirf_hmc.settings import Settings
 
 NO_GRID = "This operator has no grid, so the outlines are held exactly where they were drawn."
 COARSE = 6.0  # mm
-SLOW = 200_000  # voxels; the first fit of more is a long silence
+SLOW = 200_000  # voxels; the pilot of more is a long silence
 
 
 def cautions(source: Observations) -> list[str]:

@@ -91,7 +91,7 @@ def _rebuilt(
     if isinstance(model, Mapping) and all(isinstance(one, DataSet) for one in model.values()):
         model = DataSets(model)
     if isinstance(model, Observations):
-        # It lacks only the effects that the first look at the counts added.
+        # It lacks only the effects that the pilot added.
         own = {name: len(data.effects) for name, data in model.data_sets.items()}
         found = {r["name"]: [restore_effect(e) for e in r["effects"][own.get(r["name"], 0) :]] for r in records}
         return model.with_effects(found)

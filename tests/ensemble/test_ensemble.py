@@ -41,7 +41,7 @@ def test_draws_take_masks_and_lists(stored):
 
 
 def test_streamed_statistics_match_dense_ones(stored, monkeypatch):
-    monkeypatch.setattr("sirf_hmc.ensemble.ensemble.BLOCK_BYTES", 900)
+    monkeypatch.setattr("sirf_hmc.ensemble.draws.BLOCK_BYTES", 900)
     ensemble, dense = Ensemble(stored[0].folder), stored[1]
     assert len(list(ensemble.blocks())) > 4
     np.testing.assert_allclose(ensemble.mean(), dense.mean(axis=(0, 1)))

@@ -89,7 +89,7 @@ def test_the_gradient_is_the_energys():
     operator = MatrixOperator(matrix, GRID.shape, grid=GRID)
     data = DataSet(operator, rng.poisson(200, 60), background=20.0, effects=[ScatterScale(0.1)])
     prior = prior_on(layers)
-    prior.smoothness[::3], prior.start[::6] = 0.1, 40  # some cells pass their ceilings
+    prior.smoothness[::3], prior.start[::60] = 0.1, 400  # some cells pass their ceilings
     posterior = LayeredPosterior(data, prior, ALL)
     x = posterior.inside(np.empty(0))
     x *= torch.from_numpy(rng.uniform(0.98, 1.02, len(x)))

@@ -54,7 +54,7 @@ def test_an_estimate_that_is_too_high_in_air_does_not_raise_what_is_outlined():
         region_total(sample(made.operator(), scan, outlines={"a": body}, stray="none", **SHORT, **own), "a")
         for own in ({}, {"scatter_scale": "none"})
     )
-    assert held.mean == pytest.approx(exact.mean, rel=0.002)
+    assert held.trace.mean() == pytest.approx(exact.trace.mean(), rel=0.002)
     assert abs(held.mean - made.truth.data.sum()) < held.sd
     # A fifth more of a flat background takes that many counts from the bins behind the body.
     assert held.budget["scatter"] / held.mean > 0.5 * 0.2 * true[inside].sum() / made.expected.sum()

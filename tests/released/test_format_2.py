@@ -1,5 +1,6 @@
 """Work stored by commit 9f9193b, the release of format 2: two beds with outlines and a sampled scatter scale."""
 
+import json
 import zipfile
 from pathlib import Path
 
@@ -48,8 +49,8 @@ def test_a_calibration_on_abdomens_opens_and_is_not_mixed_with_new_scans(runs):
         brief = {"chains": 1, "warmup": 4, "draws": 8, "steps": (1, 2), "workers": 1, "progress": False}
         return calibrate_anatomies(1e5, 9.9, 4, repeats=repeats, output=runs / "abdomens", **brief)
 
-    before = (runs / "abdomens/calibration.json").read_text()
+    before = json.loads((runs / "abdomens/calibration.json").read_text())
     calibrated(2)
-    assert (runs / "abdomens/calibration.json").read_text() == before
+    assert json.loads((runs / "abdomens/calibration.json").read_text()) == before
     with pytest.raises(InputError, match="2 repeats under an earlier release"):
         calibrated(3)

@@ -61,10 +61,11 @@ class Line(NamedTuple):
         return np.bincount(self.voxel, found), found[self.layer == 0].sum()
 
     def _overshoot(self, cells, levels):
-        """The energy of weak cells above three times the blurred pilot. `cells` are over their layers' levels."""
+        """The energy of weak cells above their ceilings. `cells` are over their layers' levels."""
         near = (np.abs(self.voxel - self.voxel[:, None]) <= 1) & (self.layer == self.layer[:, None])
         blurred = np.linalg.matrix_power(near / near.sum(axis=1, keepdims=True), 4) @ self.start
-        excess = np.log(cells * np.take(levels, self.layer) / (3 * blurred)).clip(0) * (self.smoothness < 0.4)
+        ceilings = np.maximum(3 * blurred / np.take(levels, self.layer), 50)
+        excess = np.log(cells / ceilings).clip(0) * (self.smoothness < 0.4)
         return np.square(excess / 0.25).sum(axis=1) / 2
 
     def prior_draws(self, rng, count):

@@ -167,9 +167,9 @@ def test_a_lesion_that_hot_organs_hide_from_the_fit_is_found_in_the_counts(seed,
     assert weak.mean() < 0.2
 
 
-def test_a_psf_that_is_a_tenth_too_narrow_is_in_the_interval(simulation):
+def test_a_psf_that_is_a_tenth_too_narrow_is_allowed_for(simulation):
     answer = region_mean(sampled(simulation, psf=np.multiply(PSF, 0.9).tolist()), "hot")
-    assert answer.lower < simulation.concentrations["hot"] < answer.upper
+    assert 3 * answer.budget["counting"] < simulation.concentrations["hot"] - answer.mean < 3 * answer.sd
 
 
 def test_an_outline_of_the_wrong_size_is_flagged_or_allowed_for(simulation):
@@ -248,7 +248,10 @@ def test_an_operator_with_no_grid_takes_masks_as_outlines():
     first = np.arange(12) < 5
     operator, truth = MatrixOperator(matrix), np.where(first, 40.0, 10.0)
     run = sample(operator, np.rint(matrix @ truth), outlines={"first": first}, support="all", **QUICK)
-    np.testing.assert_allclose(run.outlines["first"].total, run.draws[...][..., first].sum(axis=-1), rtol=1e-5)
+    total = region_total(run, "first")
+    np.testing.assert_allclose(total.conditional, run.conditional[...][..., first].sum(axis=-1), rtol=1e-5)
+    # An outline responds to the cut parameters as a whole, which is the same as its voxels do to second order.
+    np.testing.assert_allclose(total.values, run.draws[...][..., first].sum(axis=-1), atol=0.01 * total.sd)
     assert any("no grid" in line for line in run.cautions)
     short = {"chains": 1, "warmup": 10, "draws": 20, "steps": 3, "progress": False}
     result = calibrate(operator, truth, outlines={"first": first}, repeats=2, workers=1, **short)

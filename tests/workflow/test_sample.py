@@ -39,7 +39,7 @@ def test_no_global_state_changes():
 
 
 def test_memory_does_not_grow_with_the_draws(monkeypatch):
-    for module in ("ensemble.ensemble", "workflow.stretches"):
+    for module in ("ensemble.draws", "workflow.stretches"):
         monkeypatch.setattr(f"sirf_hmc.{module}.BLOCK_BYTES", 1 << 20)
     operator, peaks = MatrixOperator(scipy.sparse.eye(10000)), []
     matrix_run()

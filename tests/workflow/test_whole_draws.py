@@ -20,7 +20,7 @@ from sirf_hmc.simulation.scans import finer, simulate
 PSF, GEOMETRY = (2.0, 0.025), ScanGeometry.circular(24, 10, 24, 6.0, radius=100)
 BODY = Ellipsoid((0, 0, 0), (LONG, 56, 62))
 LEFT, RIGHT, COLD = Ellipsoid.ball((0, -12, 26), 16), Ellipsoid.ball((0, -12, -26), 14), Ellipsoid.ball((0, 28, 0), 13)
-QUICK = {"chains": 1, "warmup": 40, "draws": 100, "max_gradients": 36, "progress": False, "warn": False}
+QUICK = {"chains": 1, "warmup": 60, "draws": 100, "progress": False, "warn": False}
 BECQUERELS = {"sensitivity": 8.0, "frame_duration": 20.0, "nuclide": "none"}
 
 
