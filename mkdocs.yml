@@ -29,6 +29,7 @@ nav:
   - Answers:
       - regions.md
       - outlines.md
+      - model.md
       - dosimetry.md
       - report.md
       - convergence.md

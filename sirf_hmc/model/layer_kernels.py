@@ -48,7 +48,7 @@ def _ramp(depth: float) -> tuple[float, float]:
 
 @compiled(fastmath=True, inline="always")
 def _along(depths: Array, at: int, x: float, growth: float) -> tuple[float, float, float]:
-    """A share between two entries, and its gradients by x and by growth. Mixing shares, not depths, keeps the volume."""
+    """A share between two entries, with its gradients by x and growth. Mixing shares, not depths, keeps the volume."""
     first, first_rise = _ramp(depths[at] + growth)
     second, second_rise = _ramp(depths[at + 1] + growth)
     return _mix(first, second, x), second - first, _mix(first_rise, second_rise, x)

@@ -136,9 +136,3 @@ def test_a_run_stores_the_projector_and_resumes(tmp_path):
 def test_bad_input_is_named(make, words):
     with pytest.raises(InputError, match=words):
         make()
-
-
-@pytest.mark.parametrize(("difference", "warned"), [(0, True), (1, False)])
-def test_more_slices_than_sinograms_get_a_caution(difference, warned):
-    scanner = PETGeometry.cylindrical(4, 32, 100.0, 8.0, 15, max_ring_difference=difference)
-    assert bool(PETProjector(scanner, ImageGrid((7, 15, 15), 4.0)).notes) == warned

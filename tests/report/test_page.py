@@ -34,7 +34,17 @@ def report(good, tmp_path_factory):
 def test_the_page_is_in_order_and_names_no_path(report):
     page, drawn = read(report)
     sections = re.findall('<section id="(.*?)"', page)
-    assert sections == ["verdict", "cautions", "regions", "images", "spread", "fit", "convergence", "settings"]
+    assert sections == [
+        "verdict",
+        "cautions",
+        "regions",
+        "images",
+        "spread",
+        "fit",
+        "convergence",
+        "methods",
+        "settings",
+    ]
     assert all(f">{name}</text>" in drawn[0] for name in NAMES)
     assert "patient-name" not in page + "".join(drawn)
     assert "wholly outside the support" in page

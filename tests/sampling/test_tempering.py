@@ -3,7 +3,9 @@ import pytest
 import torch
 
 from sirf_hmc import MatrixOperator
-from sirf_hmc.sampling.chain import Recipe, advance, begin, from_arrays, to_arrays
+from sirf_hmc.sampling.chain import advance, begin
+from sirf_hmc.sampling.checkpoint import from_arrays, to_arrays
+from sirf_hmc.settings import Settings
 from tests.oracles import assert_mean
 from tests.problems import quiet_sample
 
@@ -36,9 +38,9 @@ def run(recipe, draws):
 
 @pytest.mark.parametrize("boundary", ["smooth", "reflect"])
 def test_tempering_finds_the_weights_that_plain_hmc_misses(boundary):
-    plain, _ = run(Recipe(boundary=boundary), 500)
+    plain, _ = run(Settings(boundary=boundary), 500)
     assert abs((plain > 6).mean() - 0.75) > 0.24
-    tempered, state = run(Recipe(boundary=boundary, replicas=4, max_temperature=60, max_gradients=12), 2000)
+    tempered, state = run(Settings(boundary=boundary, replicas=4, max_temperature=60, max_gradients=12), 2000)
     assert_mean((tempered > 6).astype(float), 0.75)
     assert state.ladder.round_trips > 20
 
@@ -57,7 +59,7 @@ def test_a_tuned_ladder_swaps_and_the_papers_says_how_many_replicas_it_needs():
 
 
 def test_state_survives_storage_exactly():
-    recipe = Recipe(replicas=2, warmup=40)
+    recipe = Settings(replicas=2, warmup=40)
     _, state = run(recipe, 0)
     copy = from_arrays(to_arrays(state), 2, torch.device("cpu"))
     ours, theirs = (to_arrays(advance(recipe, TwoModes(), 0, each)[0]) for each in (state, copy))

@@ -137,16 +137,16 @@ def test_two_beds_and_two_peaks_give_the_true_totals_with_a_budget(course, runs)
 
 def test_a_further_peaks_scatter_cannot_change_the_amount_that_the_first_peak_sets(runs):
     """More scatter in a peak lowers the image. In a further peak, it lowers that peak's sensitivity instead."""
-    effects = runs[0].store.read("inputs/by_scatter").sum(axis=1)
-    first, further = effects[::2]  # each peak has an amount and then a shape
+    effects = runs[0].store.read("inputs/systematics/shared") @ runs[0].mean()[runs[0].support]
+    first, further = (effects[n] for n, name in enumerate(runs[0].cut) if name.endswith("scatter's amount"))
     assert first < 0
     assert abs(further) < -first
 
 
-def test_added_errors_do_not_pass_for_mixing(runs):
-    plain = runs[0].outlines["lesion"].total
+def test_cut_parameters_do_not_pass_for_mixing(runs):
     answer = region_total(runs[0], "lesion")
-    assert answer.ess == pytest.approx(type(answer).__base__.of(plain).ess)
+    assert answer.conditional.std() < answer.sd / 2
+    assert answer.ess == pytest.approx(type(answer).__base__.of(answer.conditional).ess)
 
 
 def test_dates_and_identifiers_reach_only_the_dicom_output(course, runs):

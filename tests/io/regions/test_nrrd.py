@@ -39,6 +39,12 @@ def test_slicer_layers(tmp_path, rows):
     np.testing.assert_equal(found, {"Lèvre 肝": LIVER, "node": NODE})
 
 
+def test_a_name_in_a_windows_code_page_stays_text(tmp_path):
+    path = nrrd_file(tmp_path / "a.seg.nrrd", NODE.astype(int), segments(("Lèvre", 0, 1)))
+    path.write_bytes(path.read_bytes().replace("Lèvre".encode(), "Lèvre".encode("cp1252")))
+    assert [structure.name for structure in read_regions(path)] == ["Lèvre"]
+
+
 def test_slicer_keeps_empty_and_unnamed_labels(tmp_path):
     path = nrrd_file(tmp_path / "a.seg.nrrd", LABELS, segments(("node", 0, 5), ("to do", 0, 9)))
     found = {structure.name: structure.mask_on(GRID) for structure in read_regions(path)}
