@@ -1,10 +1,9 @@
 """Named regions on a model's grid, from files, label images, masks, spheres and boxes."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,6 @@ __all__ = [
     "as_voxels",
     "grown",
     "region_files",
-    "regions_from_specs",
     "resolve_regions",
 ]
 
@@ -153,20 +151,6 @@ def as_voxels(
     for caution in _cautions([entry], grid):
         log.warning("%s", caution)
     return _voxels(entry, shape, grid, frame)
-
-
-def regions_from_specs(
-    specs: Mapping[str, Any], shape: tuple[int, ...], grid: ImageGrid | None, frame: str = ""
-) -> dict[str, Array]:
-    """Named masks from the command line's options, as `cli.answers.region_specs` records them."""
-    given: list[RegionsLike] = [specs.get("labels") or None]
-    given += [{name: Sphere(rest[:3], rest[3])} for name, *rest in specs.get("spheres") or []]
-    given += [{name: Box(rest[:3], rest[3:])} for name, *rest in specs.get("boxes") or []]
-    margin = specs.get("margin") or 0
-    found = entries(Margin(given, margin), shape, grid, specs.get("structures") or (), specs.get("names") or ())
-    if margin and not found:
-        raise InputError("margin= grows the regions of regions=, sphere= and box=; give one of those too")
-    return {name: as_mask(voxels, shape) for name, (_, voxels) in _placed(found, shape, grid, frame).items()}
 
 
 def as_mask(voxels: Array, shape: tuple[int, ...]) -> Array:

@@ -13,11 +13,13 @@ from sirf_hmc.operators.storage import OBJECTIVE
 from sirf_hmc.settings import Settings
 
 FORMAT_VERSION = 3
+# Format 2 told a block's role by the end of its name.
 _ROLES = {
     "resolution": "resolution",
     "scatter scale": "scatter",
     "peak sensitivity": "photopeak",
-}  # of format 2's effects
+    "outline shift": "outline",
+}
 
 
 class WindowRecord(TypedDict):
@@ -177,10 +179,9 @@ def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
     }
     empty = {"doubts": [], "spreads": {}, "smoothness_doubt": False, "profile_doubts": []}
     added |= {name: layers.get(name) or value for name, value in empty.items()}
-    roles = {"outline shift": "outline"}
-    for record in old["data_sets"]:
-        prefix = f"{record['name']}: " * bool(record["name"])
-        roles |= {prefix + effect["kind"]: _ROLES.get(effect["kind"], "") for effect in record["effects"]}
+    roles = {
+        block["name"]: role for block in old["blocks"] for end, role in _ROLES.items() if block["name"].endswith(end)
+    }
     return old | {
         "cut": [],
         "added_errors": added if layers or any(added["stated"].values()) else None,

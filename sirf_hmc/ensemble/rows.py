@@ -37,6 +37,10 @@ class Watched(NamedTuple):
     quantities: dict[str, Estimate]
 
 
+def _summed(members: Array, layers: Array) -> Amounts:
+    return Amounts(*np.moveaxis(members @ layers, -1, 0))
+
+
 class Rows:
     """`layers` are the stored totals and volumes of the outline layers, as (chain, draw, layer, 2)."""
 
@@ -47,11 +51,8 @@ class Rows:
         record, self._layers = run.header["layers"], layers
         names = [outline["name"] for outline in record["outlines"]] if record else []
         self._members = dict(zip(names, np.array(record["members"] if record else []), strict=True))
-        self.outlines = {name: self._outline(name, layers) for name in names}
+        self.outlines = {name: _summed(members, layers) for name, members in self._members.items()}
         self.sources = added.sources if added else cut.sources
-
-    def _outline(self, name: str, layers: Array) -> Amounts:
-        return Amounts(*np.moveaxis(self._members[name] @ layers, -1, 0))
 
     def is_outline(self, name: str, voxels: Array) -> bool:
         return name in self.outlines and np.array_equal(voxels, self._run.regions[name])
@@ -59,8 +60,9 @@ class Rows:
     def _outline_given(self, name: str, roles: Collection[str]) -> Amounts:
         if not self._cut.parameters:
             return self.outlines[name]
-        factors = partial(self._cut.on_amounts, self._cut.systematics.layers)
-        return self._outline(name, self._layers / factors() * factors(roles))
+        own = np.flatnonzero(self._members[name])
+        factors = partial(self._cut.on_amounts, self._cut.systematics.layers[:, own])
+        return _summed(self._members[name][own], self._layers[:, :, own] / factors() * factors(roles))
 
     def _plain_given(self, conditional: Amounts, response: Array, roles: Collection[str]) -> Amounts:
         return conditional._replace(total=conditional.total * self._cut.on_amounts(response[:, None], roles)[..., 0, 0])

@@ -195,7 +195,8 @@ def _new_run(spec: RunSpec, study: Study | None) -> Iterator[None]:
         provenance = Provenance.of(lasting, scan)
     with folder.locked():
         folder.require_free()
-        Provenance.forget(folder)
+        if provenance is None:
+            Provenance.forget(folder)
         _save(provenance, study, folder)
         try:
             yield

@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sirf_hmc import Box, Image, ImageGrid, InputError, Labels, Margin, Sphere, write_image
-from sirf_hmc.analysis.regions import as_regions, as_voxels, regions_from_specs
+from sirf_hmc.analysis.regions import as_regions, as_voxels
 from sirf_hmc.geometry import POSITIONS
+from sirf_hmc.workflow.questions import asked_regions
 
 SHAPE = (5, 7, 9)
 GRID = ImageGrid(SHAPE, (3.0, 2.0, 2.0))
@@ -60,10 +61,10 @@ def test_names_keep_their_labels_when_resampling_loses_one():
 )
 def test_specs_give_named_masks(tmp_path, names, wanted):
     write_image(tmp_path / "labels.hv", Image(LABELS, GRID))
-    specs = {"labels": str(tmp_path / "labels.hv"), "names": names, "spheres": [["s", 0, 0, 0, 1]], "margin": 2}
-    masks = regions_from_specs(specs, SHAPE, GRID)
+    specs = {"names": names, "sphere": [["s", 0, 0, 0, 1]], "margin": 2}
+    masks = asked_regions(tmp_path / "labels.hv", specs, SHAPE, GRID, "")
     assert list(masks) == [*wanted, "s"]
-    assert [mask.sum() for mask in masks.values()] == [3, 8, 3, 5]
+    assert [mask.voxels.size for mask in masks.values()] == [3, 8, 3, 5]
 
 
 @pytest.mark.parametrize(

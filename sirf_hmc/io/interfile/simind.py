@@ -8,9 +8,6 @@ from sirf_hmc.io.files import first_bytes
 from sirf_hmc.io.interfile.data import find_beside
 from sirf_hmc.io.interfile.header import Header, decode
 from sirf_hmc.io.limits import MAX_HEADER_BYTES
-from sirf_hmc.io.vendors import SIMIND
-
-ANGLE_NOTE = SIMIND.note
 
 
 def wrote(header: Header) -> bool:
