@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import ImageGrid, Scan
+from sirf_hmc.geometry import EnergyWindow, ImageGrid, Scan
 from sirf_hmc.io import AttenuationMap, read_image
 from sirf_hmc.io.acquisition import ScanOptions
 from sirf_hmc.io.scans import bed_files
@@ -26,6 +26,7 @@ from sirf_hmc.workflow.activity import Activity, activity_of
 from sirf_hmc.workflow.files import ModelFiles, is_file, suits_any_energy
 
 ACROSS = 0.25  # voxels by which beds may differ across the axis
+SAME_WINDOW = 1.0  # keV, at either limit
 ALIGNED = 0.02  # slices; a smaller offset is the rounding of a position
 
 
@@ -147,10 +148,14 @@ def read_study(files: Any, keywords: Mapping[str, Any]) -> Study:
     for name in ("centre", "background", "rows") if len(groups) > 1 else ():
         if keywords.get(name) is not None:
             raise InputError(f"{name}= is for one bed, and these files hold {len(groups)}")
-    beds = []
+    beds: list[list[Part]] = []
     for number, group in enumerate(groups, 1):
         models = [ModelFiles.of(group, own) for own in peaks]
         scans = [model.read() for model in models]
+        for peak, first in enumerate(beds[0] if beds else ()):
+            if (window := _matching(first.scan.window, scans[peak])) != scans[peak].window.number:
+                models[peak] = ModelFiles.of(group, peaks[peak] | {"window": window})
+                scans[peak] = models[peak].read()
         names = [[f"bed {number}"] * (len(groups) > 1) + [_title(scan)] * (len(peaks) > 1) for scan in scans]
         beds.append([Part(", ".join(name), *pair) for name, *pair in zip(names, models, scans, strict=True)])  # type: ignore[arg-type]
     scans = [bed[0].scan for bed in beds]
@@ -159,6 +164,19 @@ def read_study(files: Any, keywords: Mapping[str, Any]) -> Study:
     exams, views = [scan.exam for scan in scans], [len(scan.counts) for scan in scans]
     activity = activity_of(exams, views, len(peaks), scans[0].geometry.grid, part(keywords, ActivityOptions))
     return Study(beds, *_joined_grid(scans, bool(keywords.get("trust_frame"))), activity)
+
+
+def _matching(wanted: EnergyWindow, scan: Scan) -> int:
+    """The number of this window in another bed's scan, whose file may list them in another order."""
+    if not (wanted.ranges and scan.window.ranges):
+        return scan.window.number
+
+    def apart(one: EnergyWindow) -> float:
+        return max(abs(one.lower - wanted.lower), abs(one.upper - wanted.upper)) if one.ranges else math.inf
+
+    if apart(nearest := min((scan.window, *scan.windows), key=apart)) > SAME_WINDOW:
+        raise InputError(f"the first bed's energy window {wanted} is not in every bed's file; sample each on its own")
+    return nearest.number
 
 
 def _title(scan: Scan) -> str:

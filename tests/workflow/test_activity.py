@@ -205,6 +205,22 @@ def test_both_ways_give_the_same_folder_and_a_resumed_run_is_an_unbroken_one(her
     assert pydicom.dcmread("shell/mean.dcm").AcquisitionDate == "20000104"
 
 
+def test_beds_windows_are_matched_by_energy(here):
+    beds, data = ["24h-bed1.dcm", "24h-bed2.dcm"], pydicom.dcmread("24h-bed2.dcm")
+    wanted = read_study(beds, {"window": 1}).beds[1][0].scan
+    windows = data.EnergyWindowInformationSequence
+    windows[0], windows[1] = windows[1], windows[0]
+    data.EnergyWindowVector = [{1: 2, 2: 1}.get(number, number) for number in data.EnergyWindowVector]
+    data.save_as(beds[1])
+    found = read_study(beds, {"window": 1}).beds[1][0].scan
+    assert (found.window.number, found.window.ranges) == (2, wanted.window.ranges)
+    np.testing.assert_array_equal(found.counts, wanted.counts)
+
+
+def narrower_window(data):
+    data.EnergyWindowInformationSequence[0].EnergyWindowRangeSequence[0].EnergyWindowLowerLimit = 195
+
+
 def move_away(data):
     for head in data.DetectorInformationSequence:
         head.ImagePositionPatient[2] -= 100
@@ -222,6 +238,7 @@ def other_nuclide(data):
         (lambda d: setattr(d, "PatientID", "another"), "", "different patients"),
         (lambda d: setattr(d, "AcquisitionDate", "20000105"), "", "hours apart"),
         (other_nuclide, "", "different nuclides: I-131 and Lu-177"),
+        (narrower_window, "", "is not in every bed's file"),
         (move_away, "", "the beds do not meet"),
         (id, "--window 2", "2 values of --sensitivity"),
         (id, "--window 2 --energy 208", "--energy once for each"),

@@ -41,7 +41,7 @@ def test_names_and_overlaps_are_kept(tmp_path):
         read_image(path)
 
 
-@pytest.mark.parametrize("kind", ["CLOSED_PLANAR", "CLOSEDPLANAR_XOR"])
+@pytest.mark.parametrize("kind", ["CLOSED_PLANAR", "CLOSEDPLANAR_XOR", "INTERPOLATED_PLANAR"])
 def test_an_island_in_a_hole(tmp_path, kind):
     found = drawn(tmp_path, [((6, 8), (6, 8)), ((2, 12), (2, 12)), ((4, 10), (4, 10))], kind=kind)
     check(found, RING | block((2, 6), (6, 8), (6, 8)))

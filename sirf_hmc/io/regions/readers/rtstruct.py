@@ -18,7 +18,7 @@ from sirf_hmc.io.regions.structure import Nothing, Solid, Structure
 
 NAME = "DICOM RTSTRUCT"
 FLAT = 0.2  # mm; how far an outline's points may stray from its plane.
-_CLOSED = ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR")
+_CLOSED = ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR", "INTERPOLATED_PLANAR")  # the last is not in the standard
 _CONTOUR_DATA = 0x30060050
 
 
