@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import cast
 
 from sirf_hmc.ensemble.header import CutRecord, Header
 from sirf_hmc.model.layer_prior import COMMON_SHIFT, GRAIN, OWN_SHIFT
@@ -39,10 +38,9 @@ def _image_prior(header: Header) -> str:
 def _forward_model(header: Header) -> list[str]:
     lines = []
     for record in header["data_sets"]:
-        facts = cast(dict, record["operator"].get("facts")) if isinstance(record["operator"].get("facts"), dict) else {}
-        parts = [f"{key}: {text}" for key, text in facts.items()] + [f"scatter: {record['scatter']}"] * bool(
-            record["scatter"]
-        )
+        facts = record["operator"].get("facts")
+        facts = (facts if isinstance(facts, dict) else {}) | {"scatter": record["scatter"]}
+        parts = [f"{key}: {text}" for key, text in facts.items() if text]
         name = f"{record['name']}: " * bool(record["name"])
         lines.append(f"{name}{LIKELIHOODS.get(record['likelihood'], record['likelihood'])} counts; {'; '.join(parts)}")
     return lines or ["those of a SIRF objective function"]
@@ -83,8 +81,12 @@ def methods_paragraph(header: Header, draws: int) -> str:
         names = (block["name"].rpartition(": ")[2] for block in header["blocks"])
         sentences.append(f"These were sampled with the image: {_listed(names)}.")
     if header["cut"]:
-        sds = {one["role"]: f" (sd {one['sd']:.1%})" for one in header["cut"] if one["unit"] == "log"}
-        sds |= {"smoothness": "", "outline": f" (sd {settings['outline_error']:g} mm)"}
+        forms = {"resolution": "{:.0%}", "attenuation": "{:.1%}", "calibration": "{:.1%}", "outline": "{:.2g} mm"}
+        sds = {
+            one["role"]: f" (sd {forms[one['role']].format(one['sd'])})"
+            for one in header["cut"]
+            if one["role"] in forms
+        }
         subjects = (SUBJECTS.get(one["role"], one["name"]) + sds.get(one["role"], "") for one in header["cut"])
         sentences.append(
             "Further errors were drawn from their priors and carried to each draw by linear response, as in a cut "
