@@ -107,27 +107,33 @@ class Rows:
         with np.errstate(all="ignore"):
             return FORMULAS[quantity.kind].value(own[0].volume * to_mbq, *(one.total / one.volume for one in own))
 
-    def _stand_ins(self) -> tuple[Array, Regions]:
-        """Voxels to probe; and, for a run with no regions, the whole support and small boxes over the activity."""
-        start, voxels = self._run.store.read("inputs/start").astype(float), np.flatnonzero(self._run.support)
+    def _over_activity(self, shares: Array) -> Array:
+        """The places in the support at which the pilot image's running sum reaches these shares."""
+        start = self._run.store.read("inputs/start").astype(float)
+        return np.searchsorted(np.cumsum(start), shares * start.sum())
 
-        def over_activity(shares: Array) -> Array:
-            return np.searchsorted(np.cumsum(start), shares * start.sum())
-
+    def _probes(self) -> Array:
+        """Voxels spread evenly over the support, and as many again spread over the activity."""
+        voxels = np.flatnonzero(self._run.support)
         # Golden-ratio steps do not fall in step with the image's rows.
         even = (np.arange(PROBES // 2) * 0.6180339887 % 1 * voxels.size).astype(int)
-        hot = over_activity((np.arange(PROBES // 2) + 0.5) / (PROBES // 2))
+        hot = self._over_activity((np.arange(PROBES // 2) + 0.5) / (PROBES // 2))
+        return voxels if voxels.size <= PROBES else voxels[np.union1d(even, hot)]
+
+    def _patches(self) -> Regions:
+        """Stand-ins for regions: the whole support, and small boxes spread over the activity."""
+        voxels = np.flatnonzero(self._run.support)
         index, patches = np.array(np.unravel_index(voxels, self._run.image_shape)).T, {"whole image": voxels}
-        for at in index[over_activity(np.linspace(0.1, 0.9, 5))]:
+        for at in index[self._over_activity(np.linspace(0.1, 0.9, 5))]:
             patches[f"patch at {tuple(at.tolist())}"] = voxels[np.abs(index - at).max(axis=1) <= 2]
-        return voxels if voxels.size <= PROBES else voxels[np.union1d(even, hot)], patches
+        return patches
 
     @cached_property
     def watched(self) -> Watched:
-        run, (voxels, patches) = self._run, self._stand_ins()
-        watched = {name: own for name, own in run.regions.items() if run.support.flat[own].any()} or patches
+        run = self._run
+        watched = {name: own for name, own in run.regions.items() if run.support.flat[own].any()} or self._patches()
         # No region's name is empty, or has a line break.
-        probes = {f"\n{i}": voxel for i, voxel in enumerate(voxels[:, None])}
+        probes = {f"\n{i}": voxel for i, voxel in enumerate(self._probes()[:, None])}
         dense = any(quantity.kind == "density" for quantity in run.quantities)
         amounts = self.amounts(watched | probes | ({"": np.flatnonzero(run.support)} if dense else {}))
 

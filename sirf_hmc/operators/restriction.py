@@ -8,7 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sirf_hmc.compiling import compiled
 from sirf_hmc.geometry import Array
+
+
+@compiled()
+def gather(values: Array, slots: Array) -> Array:
+    out = np.empty(slots.size, np.float32)
+    for n in range(slots.size):
+        out[n] = values[slots[n]]
+    return out
 
 
 class Restriction(ABC):

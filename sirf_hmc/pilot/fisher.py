@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -57,7 +58,10 @@ class Fisher:
         self.term, self.image, self._parameters = term, np.asarray(image, float), parameters
         self.sensitivity, x = to_numpy(term.sensitivity), term.sensitivity.new_tensor(image)
         self.sets = {name: Counts(own, x, parameters) for name, own in projected_terms(source.data_sets, term).items()}
-        self.gradient = self._gradient(self.image)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self._gradient(self.image)
 
     def _gradient(self, image: Array) -> Array:
         return to_numpy(self.term.gradients(self.term.sensitivity.new_tensor(image), self._parameters, False).image)

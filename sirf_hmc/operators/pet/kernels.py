@@ -221,11 +221,3 @@ def blur(source: Array, taps: Array, axis: int, slices: int, out: Array) -> None
 def scatter(values: Array, slots: Array, out: Array) -> None:
     for n in range(values.size):
         out[slots[n]] = values[n]
-
-
-@kernel
-def gather(values: Array, slots: Array) -> Array:
-    out = np.empty(slots.size, np.float32)
-    for n in range(slots.size):
-        out[n] = values[slots[n]]
-    return out

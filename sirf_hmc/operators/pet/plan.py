@@ -21,7 +21,7 @@ from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.operators.pet import axial, kernels
 from sirf_hmc.operators.pet.geometry import PETGeometry
 from sirf_hmc.operators.pet.tracing import trace_view
-from sirf_hmc.operators.restriction import Restriction
+from sirf_hmc.operators.restriction import Restriction, gather
 from sirf_hmc.operators.simd import WIDTH
 
 # Views are back-projected in groups, which are summed in order, so the result does not depend on the threads.
@@ -169,7 +169,7 @@ class PETPlan(Restriction):
         return total
 
     def _unpacked(self, packed: Array) -> Tensor:
-        return torch.from_numpy(kernels.gather(self._filtered(packed), self._slots))
+        return torch.from_numpy(gather(self._filtered(packed), self._slots))
 
     def forward(self, x: Tensor) -> Tensor:
         out = np.empty(self.bins.size, np.float32)

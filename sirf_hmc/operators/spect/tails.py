@@ -20,7 +20,7 @@ from torch import Tensor
 from sirf_hmc.arrays import flat_float32
 from sirf_hmc.compiling import compiled
 from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
-from sirf_hmc.operators.restriction import Restriction
+from sirf_hmc.operators.restriction import Restriction, gather
 from sirf_hmc.operators.simd import WIDTH, load, mul, mul_add, splat, store
 from sirf_hmc.physics.rays import add_bilinear, ray_sums
 from sirf_hmc.physics.response import DISTANCES, WIDTHS, Response
@@ -34,14 +34,6 @@ kernel = compiled(error_model="numpy", fastmath=True)
 def _add_at(values: Array, places: Array, out: Array) -> None:
     for i in range(places.size):
         out[places[i]] += values[i]
-
-
-@kernel
-def _take(values: Array, places: Array) -> Array:
-    out = np.empty(places.size, np.float32)
-    for i in range(places.size):
-        out[i] = values[places[i]]
-    return out
 
 
 @kernel
@@ -234,5 +226,5 @@ class WithTails(Restriction):
         torch.mm(self._mix.T, s.widths.flatten(1), out=s.planes.flatten(1))
         cells = np.zeros(self._factors.shape[1:], np.float32)
         _spread(cells, self._factors, self._places, self._views, s.planes.numpy(), True)
-        core = self._core.adjoint(torch.from_numpy(_take(values, self._core_places)))
-        return torch.from_numpy(_take(cells.ravel(), self._cells)).add_(core, alpha=self._share)
+        core = self._core.adjoint(torch.from_numpy(gather(values, self._core_places)))
+        return torch.from_numpy(gather(cells.ravel(), self._cells)).add_(core, alpha=self._share)
