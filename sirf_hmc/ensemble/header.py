@@ -12,7 +12,7 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.operators.storage import OBJECTIVE
 from sirf_hmc.settings import Settings
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Format 2 told a block's role by the end of its name.
 _ROLES = {
     "resolution": "resolution",

@@ -21,7 +21,7 @@ from sirf_hmc.io.files import clear_spares, replacing
 
 STATE_VERSION = 1  # of summary.json and a calibration's results
 PLAN_VERSION = 2  # of a calibration's plan
-RUN_VERSION = 4  # of the chains' states and request.json
+RUN_VERSION = 5  # of the chains' states and request.json
 RESULTS = ("summary.json", "report.html", "regions.csv", "added.json", "mean.*", "sd.*", "body-mu.*")
 
 

@@ -1,4 +1,4 @@
-"""A run with an outline, as commit 5646c6b stored it; and its results once that release had extended it."""
+"""Runs with an outline, as commits 5646c6b and eddff5f stored them; and their results once those had extended them."""
 
 import json
 import zipfile
@@ -12,15 +12,16 @@ from sirf_hmc.ensemble.verdict import WARMER, Verdict
 from sirf_hmc.report.text import remedies
 
 
+@pytest.mark.parametrize("version", [3, 4])
 @pytest.mark.parametrize("stored", ["run", "extended"])
-def test_it_opens_and_goes_on_with_the_rows_that_it_had(stored, tmp_path):
-    zipfile.ZipFile(Path(__file__).with_name("format_3.zip")).extractall(tmp_path)
+def test_it_opens_and_goes_on_with_the_rows_that_it_had(stored, version, tmp_path):
+    zipfile.ZipFile(Path(__file__).with_name(f"format_{version}.zip")).extractall(tmp_path)
     then = json.loads((tmp_path / stored / "summary.json").read_text())
     if stored == "extended":
         resume(tmp_path / "run", draws=14, progress=False, warn=False, report=False)
     run = Ensemble(tmp_path / "run")
     now = region_table(run).rows_as_dict()
-    assert run.fits is None
+    assert run.fits is then.get("fits")
     for group in ("regions", "quantities"):
         assert list(now[group]) == list(then[group])
         for name, row in then[group].items():
