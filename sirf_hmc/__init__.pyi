@@ -49,6 +49,7 @@ from .operators.base import Operator as Operator
 from .operators.base import Stored as Stored
 from .operators.base import adjoint_error as adjoint_error
 from .operators.matrix import MatrixOperator as MatrixOperator
+from .operators.pet.events import ListMode as ListMode
 from .operators.pet.geometry import PETGeometry as PETGeometry
 from .operators.pet.projector import PETProjector as PETProjector
 from .operators.sirf.operator import SIRFOperator as SIRFOperator

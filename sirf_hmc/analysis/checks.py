@@ -13,6 +13,7 @@ from sirf_hmc.analysis.variance import DataVisible, backprojected_chi2, data_vis
 from sirf_hmc.arrays import LARGE
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.geometry import Array
+from sirf_hmc.operators.pet.events import EventProjector
 
 GRADIENTS_PER_DRAW_CHECKED = 150  # checking one draw costs under two gradients
 FEWEST, MOST = 16, 128
@@ -34,9 +35,11 @@ def object_mask(ensemble: Ensemble) -> Array:
 
 def model_checks(ensemble: Ensemble) -> Checks:
     """Kept in the run's folder, so they can be read again without the operator."""
-    observed, flag = ensemble.observed, ensemble.flag
+    listed = [one["name"] for one in ensemble.header["data_sets"] if one["operator"]["kind"] == EventProjector.kind]
+    observed = ensemble.observed | {name: {"counts": ensemble.binned[name][0].counts} for name in listed}
+    flag = ensemble.flag
     prefixes = {name: f"{number or ''}predictive " for number, name in enumerate(observed)}
-    large = any(arrays["counts"].size > LARGE for arrays in observed.values())
+    large = bool(listed) or any(arrays["counts"].size > LARGE for arrays in observed.values())
 
     def compute() -> dict[str, Any]:
         draws = min(max(sum(ensemble.gradients.values()) // GRADIENTS_PER_DRAW_CHECKED, FEWEST), MOST)

@@ -22,14 +22,15 @@ class Projection:
 
     W is the run's own weights if it had any, or else 1 / (y + ε), whatever its likelihood. Several data sets lie
     end to end, unless one is named. In a bin that is not a measurement all of these are 0, so it adds to no sum.
+    A list of events is taken as its summed sinograms.
     """
 
     def __init__(self, ensemble: Ensemble, data_set: str | None = None) -> None:
-        sets = ensemble.data_sets
+        sets = {name: data for name, (data, _) in ensemble.binned.items()}
         if data_set is not None and data_set not in sets:
             raise InputError(f"there is no data set {data_set!r}; the run has {', '.join(map(repr, sets))}")
         sets = sets if data_set is None else {data_set: sets[data_set]}
-        self._terms = [ensemble.terms[name] for name in sets]
+        self._terms = [ensemble.binned[name][1] for name in sets]
         self.operator, self.voxels = next(iter(sets.values())).operator, ensemble.voxels
         masks = [np.ones(data.counts.shape, bool) if data.measured is None else data.measured for data in sets.values()]
         self.measured = _joined(masks)

@@ -127,6 +127,12 @@ class StoredRun:
             raise InputError("the operator is not the one that the run was sampled with")
         return terms
 
+    @cached_property
+    def binned(self) -> dict[str, tuple[DataSet, ProjectedTerm]]:
+        """What the fit is checked on: each data set with its term, and for a list of events their summed sinograms."""
+        pairs = ((name, data, data.binned()) for name, data in self.data_sets.items())
+        return {name: (own, self.terms[name] if own is data else own.term(self.support)) for name, data, own in pairs}
+
     def reveal(self, data: DataSet) -> None:
         """Supply the counts and the model that an objective function hid."""
         self._operators = {"": data.operator}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 
@@ -12,18 +13,23 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from sirf_hmc import defaults
-from sirf_hmc.arrays import Values, blocks_of, non_negative, sinogram_type, to_numpy
+from sirf_hmc.arrays import LARGE, Values, blocks_of, non_negative, sinogram_type, to_numpy
 from sirf_hmc.errors import InputError, shape_text
 from sirf_hmc.geometry import Array, DicomReference, ImageGrid, Scan, ScatterError, WindowFit
 from sirf_hmc.io.preparation import checked_mask
 from sirf_hmc.io.resample import check_frame
 from sirf_hmc.model.effects import Effect
+from sirf_hmc.model.events import EventTerm, as_affected
 from sirf_hmc.model.priors import Prior, PriorLike, as_prior
 from sirf_hmc.model.terms import DataTerm, ProjectedTerm, SummedTerm
 from sirf_hmc.operators.base import Operator, map_of
 from sirf_hmc.operators.matrix import MatrixOperator
+from sirf_hmc.operators.pet.events import EventProjector, ListMode
+from sirf_hmc.operators.pet.projector import PETProjector
+from sirf_hmc.operators.pet.sheet_kernels import EVENT_COST
 
 LIKELIHOODS = ("poisson", "chi2")
+SPARSE = 4 * EVENT_COST  # bins for each with a count, beyond which events cost less than running sums over them all
 Precision = ArrayLike | Callable[[Tensor], Tensor]
 
 
@@ -66,7 +72,7 @@ class DataSet(Observations):
     Args:
         operator: P.
         counts: An array of the operator's data shape, or a `Scan`, which brings its scatter estimate, its dead
-            bins and its heads.
+            bins and its heads. For a `PETProjector`, also a `ListMode`.
         background: Expected counts, added to the operator's own term and the scan's scatter estimate to give r.
         likelihood: "poisson" or "chi2".
         epsilon: For χ², W is 1/(y + epsilon) unless one of the next two is given.
@@ -84,7 +90,7 @@ class DataSet(Observations):
     def __init__(
         self,
         operator: Operator,
-        counts: Values,
+        counts: Values | ListMode,
         background: Values | None = None,
         likelihood: str = defaults.LIKELIHOOD,
         epsilon: float = defaults.EPSILON,
@@ -105,6 +111,19 @@ class DataSet(Observations):
             raise InputError(f"epsilon must be positive, not {epsilon}")
         if (weights is not None) + (precision is not None) > (likelihood == "chi2"):
             raise InputError("give weights or precision, not both, and only with likelihood='chi2'")
+        if isinstance(counts, ListMode):
+            if not isinstance(operator, PETProjector):
+                raise InputError(f"a list of events needs a PETProjector, not {type(operator).__name__}")
+            if likelihood != "poisson" or bin_mask is not None:
+                raise InputError("a list of events needs the Poisson likelihood, and zero factors for a bin_mask")
+            terms = [
+                operator.background,
+                None if background is None else operator.term_of(background, "the background"),
+            ]
+            found = EventProjector.of(
+                operator, counts.flat(operator.scanner), [own for own in terms if own is not None]
+            )
+            (operator, counts), background = found, None
         self.operator = operator
         self.likelihood = likelihood
         self.epsilon = epsilon
@@ -168,7 +187,33 @@ class DataSet(Observations):
 
     def term(self, support: Array, threads: int | None = None, name: str = "") -> ProjectedTerm:
         """`name` goes before the names of its effects' blocks."""
-        return ProjectedTerm.of(self, support, threads, name)
+        kind = EventTerm if isinstance(self.operator, EventProjector) else ProjectedTerm
+        return kind.of(self, support, threads, name)
+
+    def listed(self) -> DataSet:
+        """The same likelihood on a list of the bins with counts, where that costs less than the whole sinograms."""
+        operator, plain = self.operator, self.likelihood == "poisson" and not self.effects and self.measured is None
+        if not (isinstance(operator, PETProjector) and plain and self.counts.size > LARGE):
+            return self
+        if not operator.by_sheets and np.count_nonzero(self.counts) * SPARSE > self.counts.size:
+            return self
+        twin = copy.copy(self)
+        twin.operator = EventProjector.of(operator, np.flatnonzero(self.counts), [self.background])[0]
+        assert twin.operator.background is not None
+        kind = sinogram_type(twin.operator.data_shape)
+        twin.counts, twin.background = (
+            self.counts.ravel()[twin.operator.bins].astype(kind),
+            twin.operator.background.astype(kind),
+        )
+        return twin
+
+    def binned(self) -> DataSet:
+        """What the fit is checked on: itself, or for a list of events, their summed sinograms."""
+        if not isinstance(self.operator, EventProjector):
+            return self
+        summed = as_affected(self.operator, self.effects).summed
+        counts = np.bincount(self.operator.cells, self.counts, math.prod(summed.data_shape))
+        return DataSet(summed, counts.reshape(summed.data_shape), self.operator.summed_background)
 
     def with_background(self, whole: Array) -> DataSet:
         """A copy whose r is `whole`, the operator's own term included."""

@@ -21,7 +21,7 @@ class DetectorBlur:
     """
 
     def __init__(self, layout: Detector, shape: tuple[int, ...], bins: Array) -> None:
-        factors = None if layout.factors is None else layout.factors.ravel()[bins].astype(np.float32)
+        factors = None if layout.factors is None else layout.factors.take(bins, mode="wrap").astype(np.float32)
         index, own = np.full(math.prod(shape), -1, np.int32), np.arange(bins.size, dtype=np.int32)
         index[bins] = own if factors is None else np.where(factors > 0, own, -1)
         self._sides = np.empty((bins.size, 4), np.uint32)

@@ -18,6 +18,7 @@ from sirf_hmc.model.priors import JointPenalty, LogQuadraticPrior, Prior
 from sirf_hmc.model.slice_ties import SliceTies
 from sirf_hmc.model.subsets import SubsetGradients
 from sirf_hmc.model.terms import DataTerm
+from sirf_hmc.operators.pet.events import whole_shape
 
 KEPT_REFERENCES = 8  # chains take turns on one posterior, each with its own subsets
 
@@ -40,7 +41,7 @@ class Posterior:
             raise InputError("the support holds voxels that no bin sees")
         self.lattice = Lattice(support, source.grid, sensitivity)
         self.penalty = prior.on(self.lattice)
-        shapes = [data.operator.data_shape for data in source.data_sets.values()]
+        shapes = [whole_shape(data.operator) for data in source.data_sets.values()]
         # Only PET's sinograms have four axes.
         unresolved = shapes and all(len(shape) == 4 and shape[1] < len(support) for shape in shapes)
         self._ties = SliceTies(self.lattice) if unresolved and isinstance(prior, LogQuadraticPrior) else None

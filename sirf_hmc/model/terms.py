@@ -147,7 +147,7 @@ class ProjectedTerm(DataTerm):
         return term
 
     def subsets(self, count: int) -> list[ProjectedTerm]:
-        return [ProjectedTerm(self._data, part, self._lost, self._name) for part in self.projector.subsets(count)]
+        return [type(self)(self._data, part, self._lost, self._name) for part in self.projector.subsets(count)]
 
     def _affected(self, x: Tensor, parameters: Parameters) -> tuple[Tensor, list[tuple[Tensor, Tensor, Tensor]]]:
         """The expected counts, and what each action was given."""
@@ -179,6 +179,14 @@ class ProjectedTerm(DataTerm):
 
     def gradient(self, x: Tensor) -> Tensor:
         return super().gradient(x) if self._blocks else self.likelihood.gradient(self.projector, x, self.background)[1]
+
+    def curvatures(self, expected: Tensor) -> Tensor:
+        """The energy's, by each bin's expected counts, on average over the noise."""
+        return (
+            1 / expected.clamp(min=1e-3 * float(expected.mean()))
+            if isinstance(self.likelihood, Poisson)
+            else self.weights
+        )
 
     def em_numerator(self, x: Tensor) -> Tensor:
         expected = self.projector.forward(x).add_(self.background)

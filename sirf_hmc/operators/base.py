@@ -34,7 +34,7 @@ class Detector(NamedTuple):
         pixels: Their steps, in mm.
         boxes: The variance in mm² that the voxels' own size adds along each, which a scanner's counts lack.
         starts: The places along the first at which a new, separate stretch begins.
-        factors: What multiplies each bin after the blur.
+        factors: What multiplies each bin after the blur; with time of flight, each line.
     """
 
     sigma: float

@@ -17,6 +17,7 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.io.attenuation import AttenuationMap
 from sirf_hmc.operators.base import Detector, Operator, Planned, Stored, map_of, scan_of
+from sirf_hmc.operators.pet.events import EventProjector
 from sirf_hmc.operators.restriction import Restriction, Selection
 from sirf_hmc.operators.storage import restore_operator, store_operator
 from sirf_hmc.validation import number_between
@@ -158,4 +159,6 @@ class _Placing(Restriction):
 
 def with_gains(operator: Operator, gains: Sequence[float]) -> Operator:
     """A caller's operator with the factors that a run put on its views, unless it has them."""
+    if isinstance(operator, EventProjector) and len(gains):
+        return operator.with_gain(gains[0])
     return Placed(operator, gains) if len(gains) and not isinstance(operator, Placed) else operator

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import Any
 
 import sirf_hmc.operators.matrix
-import sirf_hmc.operators.pet.projector
+import sirf_hmc.operators.pet.events
 import sirf_hmc.operators.sirf.spectub
 import sirf_hmc.operators.spect.projector
 import sirf_hmc.operators.ub.projector  # noqa: F401 - a class must be defined before it can be found

@@ -17,12 +17,18 @@ from sirf_hmc.geometry import Array, ScatterError, Vector
 from sirf_hmc.model.data_sets import DataSet, Observations
 from sirf_hmc.model.systematics import CutParameter
 from sirf_hmc.operators.base import Operator, map_of, scan_of
+from sirf_hmc.operators.pet.events import EventProjector, randoms_floor
+from sirf_hmc.operators.pet.projector import PETProjector
 from sirf_hmc.operators.placed import INNER, Placed, slab
+from sirf_hmc.operators.sirf.operator import SIRFOperator
 from sirf_hmc.operators.storage import restore_operator, store_operator
 from sirf_hmc.pilot.fisher import Changes, Counts, Fisher
 from sirf_hmc.pilot.whole_body import ESTIMATED
 
 GIVEN = ScatterError(0.05, 0.0)  # for a background of unknown origin
+# Stated priors for a PET background. Scatter is simulated and then scaled to the sinogram's tails, and randoms come
+# from singles rates or a delayed window.
+PET_SCATTER, PET_RANDOMS = 0.1, 0.05
 # A data sheet's formula is some 5% off a measured width, and a centimetre of the orbit's radius moves it by 4%.
 WIDTH_ERROR = 0.07
 LIMB_ERROR = 0.25  # in the log of its attenuation; a centimetre all round an arm is about as much
@@ -63,6 +69,31 @@ def scatter_errors(source: Observations, fisher: Fisher, layered: bool) -> Error
                 yield CutParameter(title, "scatter", float(np.mean(list(sds.values()))), "of the scatter"), changes
 
 
+def is_pet(data: DataSet) -> bool:
+    operator = data.operator.inner if isinstance(data.operator, Placed) else data.operator
+    return (
+        operator.is_pet if isinstance(operator, SIRFOperator) else isinstance(operator, PETProjector | EventProjector)
+    )
+
+
+def background_errors(source: Observations, fisher: Fisher) -> Errors:
+    """A script gives PET's scatter and randoms as one sum, so the part that is flat is taken for the randoms."""
+    scatter, randoms = {}, {}
+    for name, own in fisher.sets.items():
+        data, bins = source.data_sets[name], own.term.projector.bins
+        if not (is_pet(data) and data.background.any()):
+            continue
+        if isinstance(data.operator, EventProjector):
+            floor = data.operator.randoms()[bins]
+        else:
+            floor = randoms_floor(data.background)[bins // data.counts[0, 0].size % data.counts.shape[1]]
+        flat = own.term.background.minimum(own.term.background.new_tensor(floor))
+        randoms[name], scatter[name] = PET_RANDOMS * flat, PET_SCATTER * (own.term.background - flat)
+    for title, sd, changes in (("scatter", PET_SCATTER, scatter), ("randoms", PET_RANDOMS, randoms)):
+        if any(change.sum() > 1e-4 * fisher.sets[name].term.background.sum() for name, change in changes.items()):
+            yield CutParameter(f"amount of {title}", "scatter", sd, f"of the {title}"), changes
+
+
 def _scatter(counts: Counts, kind: str) -> Tensor:
     """All of it once more; or all of it moved to where the unscattered counts lie."""
     scatter = counts.term.background
@@ -78,7 +109,7 @@ def map_errors(source: Observations, fisher: Fisher, support: Array, sd: float) 
             logs = _log_ratios(own, denser, fisher.image, support).clip(-1, 0)
             changes[name] = own.primary * own.primary.new_tensor(logs * sd / MAP_STEP)
     if not changes or len(changes) < len(source.data_sets):
-        raise InputError("mu_error= needs an attenuation map, on a built-in SPECT projector")
+        raise InputError("mu_error= needs an attenuation map, on a built-in projector")
     yield CutParameter("attenuation map's scale", "attenuation", sd, "log"), changes
 
 
@@ -125,7 +156,8 @@ def _log_ratios(own: Counts, other: Operator, image: Array, support: Array) -> A
 def is_checked(data: DataSet) -> bool:
     """Whether its residuals can be summed over patches of a detector. The largest sinograms would not fit in memory."""
     sinograms = data.counts.ndim == 4 and data.operator.view_axis == 2 and data.counts.size <= LARGE
-    return scan_of(data.operator) is not None or (sinograms and data.grid is not None)
+    listed = isinstance(data.operator, EventProjector)
+    return listed or scan_of(data.operator) is not None or (sinograms and data.grid is not None)
 
 
 def _patches(data: DataSet, bins: Array) -> tuple[Array, Array]:
@@ -142,7 +174,7 @@ def _patches(data: DataSet, bins: Array) -> tuple[Array, Array]:
     return sector, np.ravel_multi_index((sector, *across), (SECTORS, *(steps.max() + 1 for steps in across)))
 
 
-def misfits(source: Observations, fisher: Fisher) -> Errors:
+def misfits(source: Observations, fisher: Fisher, support: Array) -> Errors:
     """Where residuals exceed the noise, each sector of the orbit may be wrong by as much again, either way.
 
     That is the sandwich estimate of Liang and Zeger (Biometrika 73, 1986), with the sectors as its clusters.
@@ -151,25 +183,32 @@ def misfits(source: Observations, fisher: Fisher) -> Errors:
     if not checked:
         return
     # What a further fit would remove is the pilot's misfit, and not the model's.
-    further = fisher.relaxed({name: own.expected - own.term.counts for name, own in fisher.sets.items()})
+    further = fisher.descended(np.sum([own.misfit() for own in fisher.sets.values()], axis=0))
     changes: list[dict[str, Tensor]] = [{} for _ in range(SECTORS)]
-    wholes = np.zeros(SECTORS)
+    wholes, wrong = np.zeros(SECTORS), np.zeros(SECTORS)
     for name, data in checked.items():
         own = fisher.sets[name]
-        sector, patch = _patches(data, own.term.projector.bins)
-        expected = to_numpy(own.expected).astype(float)
+        binned = data.binned()
+        seen = own if binned is data else Counts(binned.term(support), own.primary.new_tensor(fisher.image), {})
+        sector, patch = _patches(binned, seen.term.projector.bins)
+        expected = to_numpy(seen.expected).astype(float)
         wholes += np.bincount(sector, expected, SECTORS)
-        residuals = np.bincount(patch, to_numpy(own.term.counts - own.expected - own.forward(further)))
+        residuals = np.bincount(patch, to_numpy(seen.term.counts - seen.expected - seen.forward(further)))
         # A patch that expects next to nothing is far from normal, and has no weight in any row.
         totals = np.bincount(patch, expected)
         used = totals > MISFIT_SDS**2
         relative = used * residuals / np.maximum(totals, 1)
         chi_square = float(relative @ residuals) / max(used.sum(), 1)
         if chi_square > 1 + MISFIT_SDS * math.sqrt(2 / max(used.sum(), 1)):
-            excess = math.sqrt(1 - 1 / chi_square) * relative[patch] * expected
+            relative *= math.sqrt(1 - 1 / chi_square)
+            wrong += np.bincount(sector, np.abs(relative[patch]) * expected, SECTORS)
+            if isinstance(data.operator, EventProjector):
+                cells = data.operator.cells[own.term.projector.bins]
+                sector, patch, expected = sector[cells], patch[cells], to_numpy(own.expected)
+            excess = relative[patch] * expected
             for number in np.unique(sector):
                 changes[number][name] = own.primary.new_tensor(excess * (sector == number))
     for number, found in enumerate(changes):
         if found:
-            share = sum(float(change.abs().sum()) for change in found.values()) / float(wholes[number])
+            share = float(wrong[number] / wholes[number])
             yield CutParameter(f"misfit in sector {number + 1} of {SECTORS}", "misfit", share, "of its counts"), found

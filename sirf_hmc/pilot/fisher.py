@@ -16,7 +16,7 @@ from sirf_hmc.arrays import to_numpy
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.blocks import Parameters
 from sirf_hmc.model.data_sets import Observations
-from sirf_hmc.model.likelihood import Poisson
+from sirf_hmc.model.events import EventTerm
 from sirf_hmc.model.terms import DataTerm, ProjectedTerm, projected_terms
 
 ITERATIONS = 12  # of conjugate gradients; the changes are smooth, and those converge first
@@ -33,8 +33,7 @@ class Counts:
         self._free = next((parameters[block.name] for block in term.blocks if block.role == "photopeak"), None)
         self._gain = 1.0 if self._free is None else float(self._free)
         self.primary *= self._gain
-        floor = 1e-3 * float(self.expected.mean())
-        self._weights = 1 / self.expected.clamp(min=floor) if isinstance(term.likelihood, Poisson) else term.weights
+        self._weights = term.curvatures(self.expected)
 
     def forward(self, image: Array) -> Tensor:
         return self._gain * self.term.projector.forward(self.primary.new_tensor(image))
@@ -44,6 +43,12 @@ class Counts:
             weighted = self._weights * self.primary
             change = change - self.primary * (weighted * change).sum() / (weighted * self.primary).sum()
         return self._gain * to_numpy(self.term.projector.adjoint(self._weights * change)).astype(float)
+
+    def misfit(self) -> Array:
+        """The gradient of this data set's energy."""
+        if isinstance(self.term, EventTerm):
+            return to_numpy(self.term.gradient(self._image)).astype(float)
+        return self.back(self.expected - self.term.counts)
 
     def by_block(self, name: str, which: int | slice) -> Tensor:
         """The derivative by the log of some of a block's values."""
@@ -82,7 +87,11 @@ class Fisher:
 
     def relaxed(self, changes: Changes) -> Array:
         """The change of the image that best makes up for these, with no prior."""
+        return self.descended(self.by_counts(changes))
+
+    def descended(self, gradient: Array) -> Array:
+        """The same, for a gradient."""
         shape, as_mlem = (self.image.size,) * 2, diags_array(self.image / self.sensitivity)
         with torch.no_grad(), np.errstate(all="ignore"):
             curvature = LinearOperator(shape, self.by_image, dtype=float)
-            return np.nan_to_num(cg(curvature, -self.by_counts(changes), M=as_mlem, maxiter=ITERATIONS)[0])
+            return np.nan_to_num(cg(curvature, -gradient, M=as_mlem, maxiter=ITERATIONS)[0])

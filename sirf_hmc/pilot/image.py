@@ -225,7 +225,9 @@ def pilot_image(
                     f"the support also holds activity outside the map's body, with {share:.1%} of the counts"
                 )
         elif rule == "auto" and not cameras and len(plain) == len(pilot.sets) == 1 and source.grid is not None:
-            solid = without_air(pilot.terms[next(iter(plain))], pilot.mask, image, source.grid)
+            ((name, data),) = plain.items()
+            term = pilot.terms[name] if (binned := data.binned()) is data else binned.term(pilot.mask, threads)
+            solid = without_air(term, pilot.mask, image, source.grid)
             if solid is not None and (mask & ~solid).any():
                 mask = mask & solid
                 findings.append("the air around the body is left out: the lines through it hold only the background")

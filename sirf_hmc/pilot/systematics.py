@@ -58,10 +58,11 @@ def _of_counts(
     return itertools.chain(
         count_errors.width_errors(fisher),
         count_errors.scatter_errors(source, fisher, layered) if stated.scatter else (),
+        count_errors.background_errors(source, fisher) if stated.scatter else (),
         count_errors.map_errors(source, fisher, support, stated.attenuation),
         count_errors.map_shifts(source, fisher, support, stated.map_shifts),
         count_errors.limb_errors(source, fisher, support),
-        count_errors.misfits(source, fisher),
+        count_errors.misfits(source, fisher, support),
     )
 
 
@@ -73,9 +74,9 @@ def of_image(source: Observations, support: Array, image: Array, stated: Stated,
     """For a run with no layers. `image` is the pilot's, on the support."""
     parameters, rows = [], []
     # Sinograms can be very large, and most have no error to respond to.
-    if stated.attenuation or any(
-        one.scatter_error or count_errors.is_checked(one) for one in source.data_sets.values()
-    ):
+    sets = source.data_sets.values()
+    estimated = stated.scatter and any(count_errors.is_pet(one) and one.background.any() for one in sets)
+    if stated.attenuation or estimated or any(one.scatter_error or count_errors.is_checked(one) for one in sets):
         term = source.term(support, threads)
         fisher = Fisher(source, term, image, term.starts())
         for parameter, changes in _of_counts(source, fisher, support, stated, False):

@@ -17,8 +17,8 @@ from sirf_hmc.geometry import Array, Exam, ImageGrid, Scan, seconds_between
 from sirf_hmc.io.acquisition import option_values
 from sirf_hmc.model.data_sets import DataSet, Observations
 from sirf_hmc.nuclides import NUCLIDES, Nuclide, nuclide_named
-from sirf_hmc.operators.base import Operator
-from sirf_hmc.operators.pet.projector import PETProjector
+from sirf_hmc.operators.pet.events import EventProjector, whole_shape
+from sirf_hmc.pilot.count_errors import is_pet
 from sirf_hmc.validation import number_between
 from sirf_hmc.workflow.identity import sealed
 
@@ -195,19 +195,13 @@ def activity_of(
     return Activity(gains, record if needed else None, exam, tuple(notes))
 
 
-def _is_pet(operator: Operator) -> bool:
-    """The built-in one, or a SIRF model of any data but SPECT's."""
-    template = getattr(operator, "_data", None)
-    return isinstance(operator, PETProjector) or getattr(template, "modality", "NM") != "NM"
-
-
 def own_activity(source: Observations, counts: object, options: Mapping[str, Any]) -> Activity:
     """For a caller's own model. Its record holds the factors, since the model may have to be passed again."""
     if not isinstance(source, DataSet):
         raise InputError(f"{next(iter(options))}= needs one model and its counts: not several, nor an objective alone")
     exam, operator = counts.exam if isinstance(counts, Scan) else Exam(), source.operator
-    views = operator.data_shape[operator.view_axis]
-    if _is_pet(operator):  # All its views count at once.
+    views = whole_shape(operator)[2 if isinstance(operator, EventProjector) else operator.view_axis]
+    if is_pet(source):  # All its views count at once.
         exam = replace(exam, turns=(0,) * views)
     activity = activity_of([exam], [views], 1, source.grid, options)
     if activity.record and ((gains := activity.gains[0][0]) != 1).any():

@@ -17,6 +17,7 @@ from sirf_hmc.geometry import Array, Scan
 from sirf_hmc.model.data_sets import DataSet, DataSets, Observations, Precision, joined
 from sirf_hmc.model.effects import Effect, restore_effect
 from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.pet.events import EventProjector, ListMode
 from sirf_hmc.operators.placed import with_gains
 from sirf_hmc.settings import Settings
 
@@ -33,7 +34,7 @@ def is_factory(operator: Any) -> bool:
 def builder(model: Any, settings: Settings, trust_frame: bool, **data: Any) -> Builder:
     """`data` are the counts, and the other arrays that a `DataSet` takes."""
     for name, value in data.items():
-        if not (value is None or name == "precision" or isinstance(value, Scan) or np.isscalar(value)):
+        if not (value is None or name == "precision" or isinstance(value, Scan | ListMode) or np.isscalar(value)):
             data[name] = to_numpy(value)  # SIRF's containers do not pickle
     return partial(_built, model, settings, trust_frame, data)
 
@@ -48,10 +49,12 @@ def _built(model: Any, settings: Settings, trust_frame: bool, data: dict[str, An
     if isinstance(model, Observations):
         if not isinstance(model, DataSet) and (given or settings.likelihood != "poisson"):
             raise InputError("an objective function fixes the counts, the background and the Poisson likelihood")
-        return model
+        return model.listed() if isinstance(model, DataSet) else model
     if data["counts"] is None:
         raise InputError("sample needs the counts, as in sample(operator, counts)")
-    return DataSet(model, likelihood=settings.likelihood, epsilon=settings.epsilon, trust_frame=trust_frame, **data)
+    return DataSet(
+        model, likelihood=settings.likelihood, epsilon=settings.epsilon, trust_frame=trust_frame, **data
+    ).listed()
 
 
 def with_effects(build: Builder, effects: Mapping[str, Sequence[Effect]]) -> Observations:
@@ -90,6 +93,8 @@ def _rebuilt(
     model = model() if is_factory(model) else model
     if isinstance(model, Mapping) and all(isinstance(one, DataSet) for one in model.values()):
         model = DataSets(model)
+    if isinstance(model, DataSet) and records and records[0]["operator"]["kind"] == EventProjector.kind:
+        model = model.listed()
     if isinstance(model, Observations):
         # It lacks only the effects that the pilot added.
         own = {name: len(data.effects) for name, data in model.data_sets.items()}

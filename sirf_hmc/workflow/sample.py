@@ -25,6 +25,7 @@ from sirf_hmc.keywords import File, RunningOptions, SampleOptions, names_of, onl
 from sirf_hmc.model.data_sets import Observations, Precision
 from sirf_hmc.model.priors import PriorLike
 from sirf_hmc.operators.base import Operator
+from sirf_hmc.operators.pet.events import ListMode
 from sirf_hmc.settings import Settings
 from sirf_hmc.validation import whole_number
 from sirf_hmc.workflow import outlining, record
@@ -42,7 +43,7 @@ from sirf_hmc.workflow.stretches import Job
 
 def sample(
     operator: ScanFiles | Scan | ModelLike,
-    counts: Values | None = None,
+    counts: Values | ListMode | None = None,
     *,
     background: File | Values | None = None,
     prior: PriorLike | None = None,
@@ -63,7 +64,8 @@ def sample(
         operator: A scan: its file, folder or files, or a `Scan`; or the files of several beds. Or an `Operator`,
             with `counts`; or a mapping from names to `DataSet`s; or a function of no arguments that builds one of
             these two in each worker.
-        counts: With an operator: an array, or a `Scan`, which brings its scatter estimate and its dead bins.
+        counts: With an operator: an array, or a `Scan`, which brings its scatter estimate and its dead bins. With
+            a `PETProjector`, also a `ListMode`.
         background: Expected counts, added to the scan's scatter estimate and to the operator's own term.
         prior: A `Prior`, its name such as "gamma:0.5", or a torch function of the image.
         support: The voxels to sample: "auto", "body", "all", a mask or its file.

@@ -21,6 +21,7 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.keywords import SamplingOptions, names_of
 from sirf_hmc.model.layer_prior import LayeredPrior
 from sirf_hmc.model.priors import GammaPrior, as_prior
+from sirf_hmc.operators.pet.events import EventProjector
 from sirf_hmc.simulation.phantoms import PHANTOMS
 from sirf_hmc.simulation.scans import head_geometry, simulate
 from sirf_hmc.validation import number_between, whole_number
@@ -57,6 +58,8 @@ def from_run(run: Ensemble | str | Path, smoothing: float = 1.0) -> Keywords:
     ensemble = run if isinstance(run, Ensemble) else Ensemble(run)
     if len(ensemble.data_sets) > 1 or ensemble.header["has_precision"]:
         raise InputError("a run with several data sets, or with a precision, cannot be simulated again")
+    if isinstance(ensemble.operator, EventProjector):
+        raise InputError("a run on a list of events keeps no background for its empty bins; calibrate its PETProjector")
     own, data = ensemble.operator.background, next(iter(ensemble.data_sets.values()))
     layers, drawn = ensemble.header["layers"], {}
     truth = (

@@ -99,7 +99,7 @@ def test_supports_subsets_and_the_adjoint_agree(span, mashing, shape, thin, offs
 
 
 def test_threads_do_not_change_the_result(monkeypatch):
-    monkeypatch.setattr("sirf_hmc.operators.pet.plan.THREADED", 0)
+    monkeypatch.setattr("sirf_hmc.operators.pet.packing.THREADED", 0)
     geometry = PETGeometry.cylindrical(6, 160, 110.0, 8.0, 41, span=3)
     y = np.random.default_rng(0).random(geometry.shape)
     assert torch.equal(*(PETProjector(geometry, GRID, threads=n).adjoint(y) for n in (1, 3)))

@@ -44,34 +44,68 @@ def rays_in_a_sinogram(geometry: PETGeometry, grid: ImageGrid) -> list[int]:
     return counts
 
 
+class Stack(NamedTuple):
+    """A segment's sinograms that can meet the support. Each is a weighted sum of rays that lie a slice apart.
+
+    Attributes:
+        segment: Its number.
+        sinograms: Their numbers among all.
+        step: The rays from one to the next.
+        weights: Of a sinogram's rays.
+        centre: The slice of the first ray at depth 0, from the support's first.
+        stray: The most slices that a ray rises from there.
+    """
+
+    segment: int
+    sinograms: Array
+    step: int
+    weights: Array
+    centre: float
+    stray: float
+
+    @property
+    def rays(self) -> int:
+        return (self.sinograms.size - 1) * self.step + self.weights.size
+
+
+def near_bins(geometry: PETGeometry, reach: float) -> Array:
+    return np.abs(geometry.offsets()) < reach + 2 * np.abs(geometry.offsets(1) - geometry.offsets())
+
+
+def stacks_of(
+    geometry: PETGeometry, grid: ImageGrid, offset: float, slices: range, reach: float, joseph: bool = False
+) -> list[Stack]:
+    """The support lies in these `slices`, within `reach` mm of the axis. The image's middle is at `offset` mm."""
+    rates, inside = geometry.slopes() / grid.spacing[0], near_bins(geometry, reach)  # slices for each mm of depth
+    stacks, before, width = [], 0, 1.0 if joseph else 0.5
+    for number, (segment, step) in enumerate(zip(geometry.segments, rays_in_a_sinogram(geometry, grid), strict=True)):
+        centre = round((grid.shape[0] - segment.sinograms * step) / 2 - offset / grid.spacing[0], 4) - slices.start
+        weights, stray = np.full(step, 1 / step), float(np.abs(rates[inside, number]).max(initial=0)) * reach
+        if joseph:
+            weights, centre = np.ones(1), centre + (step - 1) / 2
+        elif segment.lowest == -segment.highest and (part := centre % 1):
+            weights, centre = np.convolve(weights, [1 - part, part]), math.floor(centre)
+        low = max(math.ceil((-stray - width - centre - len(weights) + 1) / step), 0)
+        high = min(math.floor((len(slices) - 1 + stray + width - centre) / step) + 1, segment.sinograms)
+        if low < high:
+            stacks.append(Stack(number, before + np.arange(low, high), step, weights, centre + low * step, stray))
+        before += segment.sinograms
+    if not stacks:
+        raise InputError("the support lies beyond the scanner's rings")
+    return stacks
+
+
 def laid_out(
     geometry: PETGeometry, grid: ImageGrid, offset: float, slices: range, reach: float, height: int, chunk: int
 ) -> Axial:
-    """The support lies in these `slices`, within `reach` mm of the axis. The image's middle is at `offset` mm."""
-    tilts = geometry.slopes()
-    rates = tilts / grid.spacing[0]  # slices for each mm of depth
-    inside = np.abs(geometry.offsets()) < reach + 2 * np.abs(geometry.offsets(1) - geometry.offsets())
-    rows, taps, centres, sinograms, kept, room, before = [], [], [], [], [], 0, 0
-    for number, (segment, step) in enumerate(zip(geometry.segments, rays_in_a_sinogram(geometry, grid), strict=True)):
-        # The slice of the first ray at depth 0, from the support's first.
-        centre = round((grid.shape[0] - segment.sinograms * step) / 2 - offset / grid.spacing[0], 4) - slices.start
-        weights, stray = np.full(step, 1 / step), float(np.abs(rates[inside, number]).max(initial=0)) * reach
-        if segment.lowest == -segment.highest and (part := centre % 1):
-            weights, centre = np.convolve(weights, [1 - part, part]), math.floor(centre)
-        low = max(math.ceil((-stray - 0.5 - centre - len(weights) + 1) / step), 0)
-        high = min(math.floor((len(slices) + stray - 0.5 - centre) / step) + 1, segment.sinograms)
-        if low < high:
-            centre, size = centre + low * step, (high - low - 1) * step + len(weights)
-            margin = math.ceil(abs(centre) + stray) + 2
-            rows.append((high - low, step, len(weights), size, room + margin))
-            room += 2 * margin + max(size, height) + chunk
-            taps.append(weights)
-            centres.append(centre)
-            kept.append(number)
-            sinograms.append(before + np.arange(low, high))
-        before += segment.sinograms
-    if not rows:
-        raise InputError("the support lies beyond the scanner's rings")
+    tilts, inside = geometry.slopes(), near_bins(geometry, reach)
+    rates, stacks, rows, room = tilts / grid.spacing[0], stacks_of(geometry, grid, offset, slices, reach), [], 0
+    for stack in stacks:
+        margin = math.ceil(abs(stack.centre) + stack.stray) + 2
+        rows.append((stack.sinograms.size, stack.step, stack.weights.size, stack.rays, room + margin))
+        room += 2 * margin + max(stack.rays, height) + chunk
+    numbers, sinograms, _, taps, centres, _ = zip(*stacks, strict=True)
+    kept = list(numbers)
     segments = np.array(rows)
     each = [
         _changes(own * seen, np.array(centres), reach, segments[:, 4])

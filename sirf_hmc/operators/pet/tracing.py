@@ -12,7 +12,7 @@ NUDGE = 2e-4  # voxels. Such a ray is traced on either side of itself, as it may
 
 
 @compiled()
-def _chord(s: float, cos: float, sin: float, field: float, square: bool) -> tuple[float, float]:
+def chord(s: float, cos: float, sin: float, field: float, square: bool) -> tuple[float, float]:
     """The depths at which a ray enters and leaves the field of view."""
     if not square:
         half = math.sqrt(max(field * field - s * s, 0.0))
@@ -24,7 +24,7 @@ def _chord(s: float, cos: float, sin: float, field: float, square: bool) -> tupl
 
 
 @compiled()
-def _axis(origin: float, rate: float, depth: float) -> tuple[int, int, float, float]:
+def along_axis(origin: float, rate: float, depth: float) -> tuple[int, int, float, float]:
     """Along one axis: the voxel at this depth, the way onward, the depth at which it ends, and that between faces."""
     index = math.floor(origin + rate * depth + 0.5)
     if abs(rate) < 1e-12:
@@ -76,12 +76,12 @@ def trace_view(
         own, count = nodes[node_ends[number] : node_ends[number + 1]], 0
         for ray in range(sides * rays.shape[1]):
             s = rays[number, ray // sides]
-            enter, leave = _chord(s, cos, sin, field, square)
+            enter, leave = chord(s, cos, sin, field, square)
             if leave - enter < 1e-3 * dx:
                 continue
             s += (sides - 1) * (2 * (ray % 2) - 1) * NUDGE * dx
-            i, down, end_y, step_y = _axis(s * sin / dy + ny // 2, -cos / dy, enter)
-            j, over, end_x, step_x = _axis(s * cos / dx + nx // 2, sin / dx, enter)
+            i, down, end_y, step_y = along_axis(s * sin / dy + ny // 2, -cos / dy, enter)
+            j, over, end_x, step_x = along_axis(s * cos / dx + nx // 2, sin / dx, enter)
             # As in STIR, the voxels at both ends count whole.
             depth = max(end_y - step_y, end_x - step_x)
             k = np.searchsorted(own, depth, side="right")

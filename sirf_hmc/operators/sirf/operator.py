@@ -36,6 +36,7 @@ class SIRFOperator(Operator):
 
     view_axis = 2
     grid: ImageGrid
+    is_pet = False
     _subset = 0, 1
 
     def __init__(
@@ -54,6 +55,7 @@ class SIRFOperator(Operator):
         self.grid, self._image = grid_of(image_template), image_template.get_uniform_copy(0)
         # Without a modality, STIR prints a warning for every projection, whatever the verbosity.
         self._image.set_modality(data_template.modality)
+        self.is_pet = data_template.modality != "NM"
         self.threads = _prepare(acquisition_model, self._image.clone(), data_template)
         with borrowed(self.threads), explained("project with the acquisition model"):
             self._data = data_template.get_uniform_copy(0)
