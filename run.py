@@ -2,6 +2,7 @@
 
 ./run demo           or any other sirf-hmc command
 ./run test           lint, types, the manual and the tests; further arguments go to pytest
+./run test-stir      the tests of plain STIR, which that includes if it finds micromamba, mamba or conda
 ./run test-studies   the tests that take many runs, which that leaves out
 ./run test-lowest    the tests, on the lowest versions that pyproject.toml allows (Python 3.11)
 ./run manual         build the manual in site/
@@ -10,8 +11,10 @@
 import os
 import platform
 import re
+import shutil
 import subprocess
 import sys
+import sysconfig
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -86,6 +89,21 @@ class Environment:
         stamp.write_bytes(wanted)
 
 
+def test_stir(environment: Environment, variables: dict[str, str], rest: tuple[str, ...]) -> int:
+    """On conda-forge's STIR, whose Python borrows every other package from the environment."""
+    conda, folder = next(filter(None, map(shutil.which, ("micromamba", "mamba", "conda"))), None), ROOT / ".venv-stir"
+    if conda is None:
+        print("The tests of plain STIR are left out, as they need micromamba, mamba or conda.", file=sys.stderr)
+        return 0
+    packages = sysconfig.get_path("purelib", "venv", {"base": str(environment.folder)})
+    wanted = "--override-channels", "--channel", "conda-forge", "stir", "python={}.{}".format(*sys.version_info)
+    if not any(folder.glob("conda-meta/stir-*")) and subprocess.call([conda, "create", "-qy", "-p", folder, *wanted]):
+        return 1
+    path = {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, packages)))}
+    words = "run", "-p", folder, "python", "-m", "pytest", "-p", "no:cacheprovider", "tests/with_stir", *rest
+    return abs(subprocess.call([conda, *words], cwd=ROOT, env=variables | path))
+
+
 def main(command: str = "--help", *rest: str) -> int:
     manual = ["mkdocs", "build", "--strict"]
     steps = {
@@ -96,21 +114,25 @@ def main(command: str = "--help", *rest: str) -> int:
             manual,
             [*PYTEST, "-m", "not study", *rest],
         ],
+        "test-stir": [],
         "test-studies": [[*PYTEST, "-m", "study", *rest]],
         "test-lowest": [[*PYTEST, *rest]],
         "manual": [manual],
     }.get(command)
     lowest = command == "test-lowest"
     environment = Environment(".venv-lowest" if lowest else ".venv")
-    environment.prepare("test" if steps else "", lowest_versions() if lowest else {})
+    environment.prepare("" if steps is None else "test", lowest_versions() if lowest else {})
     if steps is None:
         words = [str(environment.programs / "python"), "-m", "sirf_hmc", command, *rest]
         if os.name != "nt":
             os.execv(words[0], words)  # so that Ctrl-C and a kill reach the run itself
         return subprocess.call(words)
     variables = os.environ | {"OMP_NUM_THREADS": "1", "PATH": f"{environment.programs}{os.pathsep}{os.environ['PATH']}"}
-    with ThreadPoolExecutor(len(steps)) as pool:  # side by side, as only pytest uses several cores
-        return max(pool.map(lambda step: abs(environment.call("-m", *step, cwd=ROOT, env=variables)), steps))
+    with ThreadPoolExecutor(len(steps) + 1) as pool:  # side by side, as only pytest uses several cores
+        results = [pool.submit(environment.call, "-m", *step, cwd=ROOT, env=variables) for step in steps]
+        if command == "test-stir" or (command == "test" and not rest):
+            results.append(pool.submit(test_stir, environment, variables, rest))
+        return max(abs(result.result()) for result in results)
 
 
 if __name__ == "__main__":

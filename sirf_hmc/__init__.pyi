@@ -28,6 +28,8 @@ from .io import read_regions as read_regions
 from .io import read_scan as read_scan
 from .io import write_image as write_image
 from .io import write_scan as write_scan
+from .model.anatomical import KernelPrior as KernelPrior
+from .model.anatomical import ParallelLevelSetsPrior as ParallelLevelSetsPrior
 from .model.blocks import Block as Block
 from .model.data_sets import DataSet as DataSet
 from .model.effects import Effect as Effect
@@ -68,12 +70,14 @@ from .reconstructors.scatter import estimate_scatter as estimate_scatter
 from .report import write_report as write_report
 from .report.courses import write_integration as write_integration
 from .report.dose import write_dose as write_dose
+from .report.frames import write_curves as write_curves
 from .workflow.additions import add_regions as add_regions
 from .workflow.anatomy_calibration import calibrate_anatomies as calibrate_anatomies
 from .workflow.calibration import calibrate as calibrate
 from .workflow.carrying import carry_outlines as carry_outlines
 from .workflow.dose import dose as dose
 from .workflow.drawing import draw_outlines as draw_outlines
+from .workflow.frames import curves as curves
 from .workflow.integration import integrate as integrate
 from .workflow.reconstruct import reconstruct as reconstruct
 from .workflow.resample import resample as resample

@@ -1,8 +1,8 @@
-"""The nuclides that a gamma camera images, with their half-lives."""
+"""The nuclides that a gamma camera or a PET scanner images, with their half-lives."""
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from sirf_hmc.errors import InputError
@@ -53,18 +53,34 @@ NUCLIDES = {
 }
 
 
-def recognised(text: str) -> Nuclide | None:
+POSITRON_EMITTERS = {
+    one.name: one
+    for one in (
+        Nuclide("C-11", "carbon", 20.36 / 60),
+        Nuclide("Cu-64", "copper", 12.70),
+        Nuclide("F-18", "fluorine", 1.8289),
+        Nuclide("Ga-68", "gallium", 67.83 / 60),
+        Nuclide("I-124", "iodine", 4.176 * DAY),
+        Nuclide("N-13", "nitrogen", 9.967 / 60),
+        Nuclide("O-15", "oxygen", 2.041 / 60),
+        Nuclide("Rb-82", "rubidium", 1.265 / 60),
+        Nuclide("Zr-89", "zirconium", 78.42),
+    )
+}
+
+
+def recognised(text: str, among: Mapping[str, Nuclide] = NUCLIDES) -> Nuclide | None:
     """From a name such as "Lu-177", "177Lu" or DICOM's "^177^Lutetium". Anything else is not guessed at."""
     squeezed = re.sub(r"[\s^_-]", "", text.lower())
-    for one in NUCLIDES.values():
+    for one in among.values():
         symbol, mass = one.name.lower().split("-")
         if any(squeezed in (word + mass, mass + word) for word in (symbol, one.element)):
             return one
     return None
 
 
-def nuclide_named(text: object) -> Nuclide:
-    found = recognised(text) if isinstance(text, str) else None
+def nuclide_named(text: object, among: Mapping[str, Nuclide] = NUCLIDES) -> Nuclide:
+    found = recognised(text, among) if isinstance(text, str) else None
     if found is None:
-        raise InputError(f"nuclide= must be 'none' or one of {', '.join(NUCLIDES)}, not {text!r}")
+        raise InputError(f"nuclide= must be 'none' or one of {', '.join(among)}, not {text!r}")
     return found

@@ -16,6 +16,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("sirf") and not has_sirf:
             item.add_marker(pytest.mark.skip(reason="SIRF is not installed"))
+        if item.get_closest_marker("stir") and not importlib.util.find_spec("stir"):
+            item.add_marker(pytest.mark.skip(reason="STIR's module is not installed here; ./run test-stir has it"))
         if item.get_closest_marker("shared") and not SHARED.is_dir():
             item.add_marker(pytest.mark.skip(reason="the outside test data is absent; set SIRF_HMC_DATA"))
 

@@ -20,7 +20,7 @@ def run(tmp_path, monkeypatch):
 
 
 def test_they_open_as_notebooks():
-    assert len(TUTORIALS) == 5
+    assert len(TUTORIALS) == 7
     for path in TUTORIALS:
         cells = jupytext.read(path).cells
         assert cells[0].cell_type == "markdown"
@@ -45,6 +45,16 @@ def test_osem_to_hmc_in_pet(run):
         sirf.AcquisitionData.set_storage_scheme(scheme)
     answer = names["answer"]
     assert abs(answer.mean - names["lesion_to_background"](names["osem"])) < 4 * answer.sd
+
+
+@pytest.mark.sirf
+def test_time_of_flight(run):
+    from sirf_hmc.operators.sirf.runtime import borrowed
+
+    with borrowed():
+        names = run(6)
+    assert "The run uses the built-in PET projector" in names["ensemble"].notes[0]
+    assert abs(names["answer"].mean - 4) < 4 * names["answer"].sd
 
 
 def test_binding_ratio(run):

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import NoReturn
 
 from sirf_hmc import __version__
-from sirf_hmc.cli import answers, calibration, dosimetry, images, outlines, runs
+from sirf_hmc.cli import answers, calibration, dosimetry, frames, images, outlines, runs
 from sirf_hmc.cli.options import with_numbers_joined
 from sirf_hmc.cli.spelling import flags_of, spelt, with_flags
 from sirf_hmc.errors import InputError, log
@@ -27,7 +27,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="sirf-hmc", description="Error bars for SPECT. Research software, not a medical device.")
     top.add_argument("--version", action="version", version=f"sirf_hmc {__version__}")
     commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (runs, outlines, answers, dosimetry, images, calibration):
+    for module in (runs, outlines, answers, dosimetry, frames, images, calibration):
         module.add_parsers(commands)
     return top
 

@@ -46,6 +46,9 @@ def add_parsers(commands: Any) -> None:
     parser.add_argument(
         "--support", type=options.support_option, default=defaults.SUPPORT, metavar="auto|body|all|FILE"
     )
+    parser.add_argument(
+        "--initial", metavar="FILE", help="the chains begin from this image, such as the last frame's mean"
+    )
     parser.add_argument("--keep-patient", **options.PATIENT["keep_patient"])
     options.add_model(parser, peaks=True)
     options.add_group(parser, "alignment", options.ALIGNMENT)
@@ -86,7 +89,7 @@ def _sample(args: argparse.Namespace) -> None:
 
     keywords = options.model_keywords(args) | region_specs(args) | quantity_keywords(args) | _running(args)
     keywords |= options.given(args, options.SETTINGS | options.ACTIVITY | options.PATIENT) | {"support": args.support}
-    keywords |= options.given(args, options.ALIGNMENT)
+    keywords |= options.given(args, options.ALIGNMENT) | {"initial": args.initial}
     conclude(sample(options.scan_files(args.scan), output=args.output, **keywords))
 
 

@@ -70,7 +70,7 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
     completed = h5["chains/completed"][()]
     if completed.min() < 0 or completed.max() > draws.shape[1]:
         raise InputError("it counts more draws than it holds")
-    for name in ("start", "sensitivity"):
+    for name in ("start", "sensitivity", *["initial"] * ("inputs/initial" in h5)):
         values = array(f"inputs/{name}", "f", (header["voxels"],))[()]
         if not (np.isfinite(values) & (values >= 0)).all():
             raise InputError(f"its inputs/{name} holds impossible values")

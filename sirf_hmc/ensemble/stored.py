@@ -47,6 +47,7 @@ class StoredRun:
         with self.store.reading() as h5:
             self.support: Array = h5["inputs/support"][()]
             self.seen: Array | None = h5["inputs/seen"][()] if "inputs/seen" in h5 else None
+            self.initial: Array | None = h5["inputs/initial"][()] if "inputs/initial" in h5 else None
             names = self.header["regions"]
             self.regions: Regions = {name: h5[f"inputs/regions/{i}"][()] for i, name in enumerate(names)}
         self.image_shape, self.voxels = self.support.shape, self.header["voxels"]

@@ -36,6 +36,11 @@ class AttenuationMap(NamedTuple):
     notes: tuple[str, ...]
     cautions: tuple[str, ...]
 
+    @classmethod
+    def whole(cls, mu: Array) -> "AttenuationMap":
+        """One that was given on the grid itself."""
+        return cls(mu.astype(np.float32), np.ones(mu.shape, bool), (), ())
+
     @property
     def truncated(self) -> bool:
         """Whether the body leaves its field."""

@@ -61,6 +61,10 @@ class Observations(ABC):
         """A copy in which the named data sets have these further effects."""
         return self
 
+    def without_prior(self) -> Observations:
+        """A copy that leaves out any prior of its own."""
+        return self
+
     def choose_prior(self, given: PriorLike | None, default: str) -> Prior:
         """The prior to put beside `term`. Observations that hold their own prior take no default."""
         return as_prior(default if given is None else given)
@@ -190,12 +194,12 @@ class DataSet(Observations):
         kind = EventTerm if isinstance(self.operator, EventProjector) else ProjectedTerm
         return kind.of(self, support, threads, name)
 
-    def listed(self) -> DataSet:
+    def listed(self, always: bool = False) -> DataSet:
         """The same likelihood on a list of the bins with counts, where that costs less than the whole sinograms."""
         operator, plain = self.operator, self.likelihood == "poisson" and not self.effects and self.measured is None
-        if not (isinstance(operator, PETProjector) and plain and self.counts.size > LARGE):
+        if not (isinstance(operator, PETProjector) and plain and (always or self.counts.size > LARGE)):
             return self
-        if not operator.by_sheets and np.count_nonzero(self.counts) * SPARSE > self.counts.size:
+        if not (always or operator.by_sheets or np.count_nonzero(self.counts) * SPARSE < self.counts.size):
             return self
         twin = copy.copy(self)
         twin.operator = EventProjector.of(operator, np.flatnonzero(self.counts), [self.background])[0]

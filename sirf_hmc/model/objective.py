@@ -16,11 +16,13 @@ from torch import Tensor
 
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
+from sirf_hmc.model.anatomical import KernelPrior
 from sirf_hmc.model.blocks import Block, Gradients, Parameters
 from sirf_hmc.model.data_sets import DataSet, Observations
 from sirf_hmc.model.lattice import Lattice
 from sirf_hmc.model.priors import FlatPrior, JointPenalty, Penalty, Prior, PriorLike, as_prior
 from sirf_hmc.model.terms import DataTerm
+from sirf_hmc.operators.sirf import plain
 from sirf_hmc.operators.sirf.data import grid_of
 from sirf_hmc.operators.sirf.flight import check_flight
 from sirf_hmc.operators.sirf.operator import COST, REPEAT_LIMIT
@@ -46,7 +48,10 @@ class ObjectivePrior(Prior):
     twin: Prior | None = None
 
     @classmethod
-    def of(cls, own: str, given: PriorLike | None, default: str, twin: Prior | None = None) -> ObjectivePrior:
+    def of(cls, own: str, given: PriorLike | None, default: str, twin: Prior | None = None) -> Prior:
+        if isinstance(given, KernelPrior):  # a kernel goes over every prior
+            held = isinstance(given.inner, ObjectivePrior)
+            return given if held else replace(given, coefficients=cls(own, given.inner, twin))
         # On resuming, `default` is the text of the run's own ObjectivePrior.
         return cls(own, as_prior((default.partition(" + ")[2] or "flat") if given is None else given), twin)
 
@@ -86,6 +91,7 @@ class ObjectiveSource(Observations):
     grid: ImageGrid
     # STIR 6.3 gives a list-mode value with the wrong sign, and without the expected total. The check finds which.
     inverted = False
+    keeps_prior = True
 
     def __init__(
         self,
@@ -96,7 +102,8 @@ class ObjectiveSource(Observations):
         *,
         checked: bool = True,
     ) -> None:
-        require(objective, "PoissonLogLikelihoodWithLinearModelForMean", "the objective function")
+        objective = require(objective, "PoissonLogLikelihoodWithLinearModelForMean", "the objective function")
+        image_template, data = require(image_template, "ImageData", "the image"), plain.adopted(data)
         self.grid = grid_of(image_template)
         self.image_shape, self.objective = self.grid.shape, objective
         self.template = image_template.get_uniform_copy(0)
@@ -108,17 +115,24 @@ class ObjectiveSource(Observations):
         if not first_sensitivity().as_array().any():
             self.threads = set_up_afresh(objective.set_up, self.template, NAME, first_sensitivity)
         own, template = parts_of(objective)
-        if own is not None and template is None and data is not None and pet and data.dimensions()[0] > 1:
-            set_up(partial(own.set_up, template := data), self.template, NAME)
-        check_flight(own, self.template, data if own is None else template)
+        is_set_up = template is not None and not isinstance(own, plain.Model)
+        data = data if template is None else template
+        if own is not None and not is_set_up and data is not None and pet and data.dimensions()[0] > 1:
+            set_up(partial(own.set_up, data), self.template, NAME)
+        check_flight(own, self.template, data if pet else None)
         self._inspect(checked)
         self._revealed: dict[str, DataSet] = {}
-        self.notes = () if pet or is_ours(model) else mirror_notes()
+        self.notes = () if pet or is_ours(model) else mirror_notes(self.template)
 
     def renewed(self, checked: bool = True) -> ObjectiveSource:
         """For an objective that may have been changed in place, such as by a new penalisation factor."""
         twin = copy.copy(self)
         twin._inspect(checked)
+        return twin
+
+    def without_prior(self) -> ObjectiveSource:
+        twin = copy.copy(self)
+        twin.keeps_prior = False
         return twin
 
     def _inspect(self, checked: bool) -> None:
@@ -128,7 +142,7 @@ class ObjectiveSource(Observations):
                 try:
                     self._check()
                 except InputError:
-                    if "ListMode" not in type(self.objective).__name__:
+                    if not is_list_mode(self.objective):
                         raise
                     self.inverted = not self.inverted
                     self._check()
@@ -137,7 +151,7 @@ class ObjectiveSource(Observations):
         return ObjectiveTerm(self, support, min(self.threads, threads or self.threads))
 
     def choose_prior(self, given: PriorLike | None, default: str) -> Prior:
-        if self.own_prior is None:
+        if self.own_prior is None or not self.keeps_prior:
             return super().choose_prior(given, default)
         return ObjectivePrior.of(self.own_prior, given, default)
 
@@ -189,11 +203,15 @@ class ObjectiveSource(Observations):
         return self._revealed
 
 
+def is_list_mode(objective: Any) -> bool:
+    return "ListMode" in type(plain.native(objective)).__name__
+
+
 def _is_pet(objective: Any, image: Any, data: Any) -> bool:
     """False also where nothing says. Images often carry no modality."""
     if getattr(data, "modality", "PT") != "PT" or image.modality == "NM":
         return False
-    if data is not None or image.modality == "PT" or "ListMode" in type(objective).__name__:
+    if data is not None or image.modality == "PT" or is_list_mode(objective):
         return True
     template = parts_of(objective)[1]
     return template is not None and template.modality == "PT"
@@ -201,6 +219,8 @@ def _is_pet(objective: Any, image: Any, data: Any) -> bool:
 
 def parts_of(objective: Any) -> tuple[Any, Any]:
     """Its model, and the data that this was set up on; each None if SIRF will not give it."""
+    if isinstance(objective, plain.Objective):
+        return objective.parts()
     if not isinstance(objective, stir().PoissonLogLikelihoodWithLinearModelForMeanAndProjData):
         return None, None
     # SIRF's C layer hands out the model, although its Python layer does not.
@@ -215,19 +235,23 @@ def parts_of(objective: Any) -> tuple[Any, Any]:
     return model, template
 
 
-def describe_prior(objective: Any) -> str | None:
-    """The objective's prior in words; None if it has none, or one of zero weight."""
+def prior_facts(objective: Any) -> tuple[str, dict[str, float]] | None:
+    """The name of the objective's prior, and its numbers; None if it has none, or one of zero weight."""
+    if isinstance(objective, plain.Objective):
+        return objective.prior_facts()
     try:
-        beta = objective.get_prior().get_penalisation_factor()
+        numbers = {"beta": objective.get_prior().get_penalisation_factor()}
     except stir().error:
         return None
     prior = getattr(objective, "prior", None)
-    numbers = {"beta": beta}
-    numbers |= {
-        key: getattr(prior, f"get_{key}")() for key in ("gamma", "epsilon", "scalar") if hasattr(prior, f"get_{key}")
-    }
-    name = "prior" if prior is None else type(prior).__name__
-    return f"objective's {name}:" + ",".join(f"{key}={value:.7g}" for key, value in numbers.items()) if beta else None
+    numbers |= {key: getattr(prior, f"get_{key}")() for key in plain.NUMBERS if hasattr(prior, f"get_{key}")}
+    return ("prior" if prior is None else type(prior).__name__, numbers) if numbers["beta"] else None
+
+
+def describe_prior(objective: Any) -> str | None:
+    if (facts := prior_facts(objective)) is None:
+        return None
+    return f"objective's {facts[0]}:" + ",".join(f"{key}={value:.7g}" for key, value in facts[1].items())
 
 
 class ObjectiveTerm(DataTerm):
@@ -237,6 +261,7 @@ class ObjectiveTerm(DataTerm):
     def __init__(self, source: ObjectiveSource, support: Array, threads: int) -> None:
         self._objective, self._support, self._threads = source.objective, support, threads
         self._inverted, self._penalised = source.inverted, source.own_prior is not None
+        self._unwanted = self._penalised and not source.keeps_prior
         self._image, self._out = source.template.get_uniform_copy(0), source.template.get_uniform_copy(0)
         self._values = np.full(support.shape, EMPTY, np.float32)
         # STIR's stored sensitivity lacks the bins that SPECTUB drops on its first pass. On a uniform
@@ -265,6 +290,10 @@ class ObjectiveTerm(DataTerm):
         for subset in self._subsets:
             self._objective.gradient(self._image, subset, self._out)
             total -= self._packed()
+        if self._unwanted:
+            share = 1 if self._subsets[0] < 0 else len(self._subsets) / self._objective.get_num_subsets()
+            own = self._objective.get_prior().get_gradient(self._image).as_array()[self._support]
+            total -= share * torch.from_numpy(own)
         return total
 
     def _numerator(self) -> Tensor:
@@ -282,10 +311,10 @@ class ObjectiveTerm(DataTerm):
 
     def _energy(self, x: Tensor) -> float:
         value = self._objective.value(self._image)
-        if not self._inverted:
-            return -value
-        penalty = self._objective.get_prior().get_value(self._image) if self._penalised else 0.0
-        return value + 2 * penalty + float(self.sensitivity.double() @ x.double())
+        needed = self._unwanted or (self._inverted and self._penalised)
+        penalty = self._objective.get_prior().get_value(self._image) if needed else 0.0
+        whole = value + 2 * penalty + float(self.sensitivity.double() @ x.double()) if self._inverted else -value
+        return whole - penalty * self._unwanted
 
     def em_numerator(self, x: Tensor) -> Tensor:
         with borrowed(self._threads):

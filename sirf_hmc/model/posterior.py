@@ -7,10 +7,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
+from scipy.sparse import sparray
 from torch import Tensor
 
+from sirf_hmc.arrays import to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.model.anatomical import KernelPrior
 from sirf_hmc.model.blocks import Gradients, Layout, Parameters
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.lattice import Lattice
@@ -40,7 +43,9 @@ class Posterior:
         if not (sensitivity > 0).all():
             raise InputError("the support holds voxels that no bin sees")
         self.lattice = Lattice(support, source.grid, sensitivity)
-        self.penalty = prior.on(self.lattice)
+        self.penalty, self._kernel = prior.on(self.lattice), None
+        if isinstance(prior, KernelPrior):
+            self._kernel, prior = prior.matrix(support, self.lattice.spacing), prior.inner
         shapes = [whole_shape(data.operator) for data in source.data_sets.values()]
         # Only PET's sinograms have four axes.
         unresolved = shapes and all(len(shape) == 4 and shape[1] < len(support) for shape in shapes)
@@ -54,10 +59,17 @@ class Posterior:
 
     def image(self, vector: Tensor) -> Tensor:
         """A draw's image, on the support."""
+        return self.leading(vector) if self._kernel is None else self._through(self._kernel, self.leading(vector))
+
+    def leading(self, vector: Tensor) -> Tensor:
+        """The coordinates before the blocks. They are the image, unless it has a kernel."""
         return vector[: self.layout.voxels]
 
+    def _through(self, matrix: sparray, values: Tensor) -> Tensor:
+        return torch.as_tensor(matrix @ to_numpy(values), dtype=values.dtype, device=values.device)
+
     def gradient(self, vector: Tensor) -> Tensor:
-        if self.layout.blocks or self._ties or isinstance(self.penalty, JointPenalty):
+        if self.layout.blocks or self._ties or self._kernel is not None or isinstance(self.penalty, JointPenalty):
             return self.total(self.term.gradients, vector, False)[1]
         # On a small problem, Python's own work is most of a gradient.
         gradient = self.term.gradient(vector)
@@ -79,24 +91,26 @@ class Posterior:
 
     def virial(self, vector: Tensor, gradient: Tensor) -> float:
         """Its mean over the draws is 1 at equilibrium."""
-        return float(self.image(vector * gradient).mean(dtype=torch.float64))
+        return float(self.leading(vector * gradient).mean(dtype=torch.float64))
 
     def inside(self, start: Array) -> Tensor:
         """A point near the optimiser's image, clear of the boundary."""
-        return torch.cat([self.lattice.tensor(start) + self.image(self.quantum), self.layout.start])
+        return torch.cat([self.lattice.tensor(start) + self.leading(self.quantum), self.layout.start])
 
     def scattered(self, start: Array, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Where a chain begins, less its blocks; and the first scales of the vector's last coordinates.
 
         The optimum lies on the boundary, far from where the draws live. Noise also sets the chains apart.
         """
-        return self.image(self.inside(start)) * self.lattice.tensor(rng.gamma(2, 0.5, len(start))), self.layout.scale
+        return self.leading(self.inside(start)) * self.lattice.tensor(rng.gamma(2, 0.5, len(start))), self.layout.scale
 
     def total(self, data: Callable[..., Gradients], vector: Tensor, with_energy: bool) -> tuple[float, Tensor]:
         """U and its gradient, with `data` for the data term. The gradient that it gives is overwritten."""
         x, parameters = self.parts(vector)
         terms = [data(x, parameters, with_energy)]
         energy, gradient, _ = terms[0]
+        if self._kernel is not None:
+            x, gradient = self.leading(vector), self._through(self._kernel.T, gradient)
         if self.penalty is not None:
             terms.append(self.penalty.gradients(x, parameters, with_energy))
             energy += terms[1].energy
@@ -127,4 +141,4 @@ class Posterior:
 
     def smooth(self, values: Tensor) -> Tensor:
         """Voxels are pooled with their neighbours. Other parameters have none."""
-        return torch.cat([self.lattice.smooth(self.image(values)), values[self.layout.voxels :]])
+        return torch.cat([self.lattice.smooth(self.leading(values)), values[self.layout.voxels :]])

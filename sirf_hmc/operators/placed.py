@@ -119,7 +119,7 @@ class Placed(Planned):
         own = {name.removeprefix(INNER): array for name, array in arrays.items() if name.startswith(INNER)}
         part = grid if grid is None else grid.slices(values["offset"], values["slices"])
         mu = arrays.get("mu")
-        whole = None if mu is None else AttenuationMap(mu, np.ones(mu.shape, bool), (), ())
+        whole = None if mu is None else AttenuationMap.whole(mu)
         inner = restore_operator(values["inner"], own, part)
         return cls(inner, values["gains"], grid, values["offset"], values["margins"], whole)
 

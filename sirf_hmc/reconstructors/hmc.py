@@ -18,13 +18,16 @@ from sirf_hmc.keywords import File, RunningOptions, RunOptions, SamplingOptions,
 from sirf_hmc.model.data_sets import DataSet, Precision
 from sirf_hmc.model.objective import ObjectiveSource
 from sirf_hmc.model.priors import Prior, PriorLike
+from sirf_hmc.operators.pet.events import EventProjector
 from sirf_hmc.operators.pet.projector import PETProjector
+from sirf_hmc.operators.sirf import plain
 from sirf_hmc.operators.sirf.data import image_like
 from sirf_hmc.operators.sirf.pet import FastPETModel
 from sirf_hmc.operators.sirf.spect import FastSPECTModel
 from sirf_hmc.operators.ub.projector import UBProjector
 from sirf_hmc.reconstructors.base import Reconstructor
 from sirf_hmc.settings import Settings
+from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.outlining import is_layered
 from sirf_hmc.workflow.sample import resume, sample
 
@@ -38,12 +41,13 @@ class ReconstructorOptions(RunOptions, total=False):
     """The keywords of `sample`, less those that build a model from a scan."""
 
     engine: str | None
-    mu: Literal["none"] | None
+    mu: Values | Literal["none"] | None
     psf: Literal["none"] | None
     scatter: Literal["none"] | None
     background: Values | None
     prior: PriorLike | None
     support: File | Values | None
+    initial: File | Values | None
     regions: RegionsLike | None
     outlines: RegionsLike | None
     quantities: Sequence[Quantity] | None
@@ -68,7 +72,11 @@ class HMCReconstructor(Reconstructor):
 
     Args:
         **options: The keywords of `sample`. `engine` is "auto", for a built-in twin of the script's model if probes
-            show that they agree; "builtin", to insist on one; or "sirf".
+            show that they agree; "builtin", to insist on one; or "sirf". `mu` is the model's attenuation map, whose
+            body the support then follows.
+
+    Each further run, as in a loop over frames, starts from the last one's mean, and is kept beside the first:
+    `output="run"` gives run, run-2, run-3 and so on.
     """
 
     outputs, length = ("mean", "sd"), "draws= or target_ess="
@@ -84,6 +92,17 @@ class HMCReconstructor(Reconstructor):
         self._sampled_template: Any = None
         self._resuming: dict[str, Any] | None = None
         self._unrevealed: ObjectiveSource | None = None
+        self._runs = 0
+        self._counted: object = None
+
+    def _folder(self) -> Path | None:
+        """Of the run that is next."""
+        first = None if "output" not in self.options else Path(self.options["output"]).absolute()
+        return first.with_name(f"{first.name}-{self._runs + 1}") if first and self._runs else first
+
+    def _goes_on(self) -> bool:
+        """A loop that is resumed may not have begun its later frames."""
+        return self._resuming is not None and (not self._runs or RunFolder(self._folder() or "").ensemble.exists())
 
     def _prior_images(self) -> Mapping[str, Any]:
         layered = is_layered(self.options.get("outlines"), self.options.get("prior"), self._settings)
@@ -92,25 +111,38 @@ class HMCReconstructor(Reconstructor):
     def _source(self) -> DataSet | ObjectiveSource:
         given = {name: self.options.get(name) for name in _DATA_OPTIONS}
         settings, engine, prior = self._settings, self.engine, self.options.get("prior")
-        if self._resuming is not None and not isinstance(self.problem.model, FastSPECTModel | FastPETModel):
+        self.problem.by_views = True
+        if self._goes_on() and not isinstance(self.problem.model, FastSPECTModel | FastPETModel):
             # A run goes on with the engine that it began on.
-            stored = Store.open(self.options["output"]).header()["operator"]
-            kind = stored.get("inner", stored)["kind"]
-            engine = "builtin" if kind in (PETProjector.kind, UBProjector.kind) else "sirf"
+            stored = Store.open(self._folder() or "").header()["operator"]
+            stored = stored.get("inner", stored)
+            engine = (
+                "builtin" if stored["kind"] in (PETProjector.kind, EventProjector.kind, UBProjector.kind) else "sirf"
+            )
+            self.problem.by_views = bool(stored.get("by_views"))
         joint = isinstance(prior, Prior) and bool(prior.blocks())
         return self._chosen(engine, joint, likelihood=settings.likelihood, epsilon=settings.epsilon, **given)
 
     def _solve(self, source: DataSet | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
-        self._ensemble = None
-        if self._resuming is None:
-            ensemble = sample(source, **self.options)
-        else:
+        last, self._ensemble = self._ensemble, None
+        options: dict[str, Any] = self.options | {"output": self._folder()}
+        counted = self.problem.objective if source.counts is None else float(source.counts.sum(dtype=float))
+        if self._kernel:
+            if is_layered(options.get("outlines"), options.get("prior"), self._settings):
+                raise InputError("outlines= bring their own prior, in the place of a kernel; give them as regions=")
+            options["prior"] = self._under_kernel(source.choose_prior(options.get("prior"), self._settings.prior))
+        if self._goes_on():
+            assert self._resuming is not None
             shared = {
-                key: value
-                for key, value in part(self.options, ResumeOptions).items()
-                if key not in ("draws", "target_ess")
+                key: value for key, value in part(options, ResumeOptions).items() if key not in ("draws", "target_ess")
             }
-            ensemble = resume(self.options["output"], source, **shared | self._resuming)
+            ensemble = resume(options["output"], source, **shared | self._resuming)
+        else:
+            # The same counts give the same draws again.
+            if last is not None and last.grid == source.grid and counted != self._counted:
+                options["initial"] = last.mean()
+            ensemble = sample(source, **options | (self._resuming or {}))
+        self._runs, self._counted = self._runs + 1, counted
         self._ensemble, self._sampled_template = ensemble, self._template
         self._unrevealed = source if source.counts is None else None
         return (ensemble.mean(), ensemble.sd()), f"{ensemble.flag}; " * (not ensemble.trusted) + "posterior "
@@ -119,7 +151,7 @@ class HMCReconstructor(Reconstructor):
         """As `reconstruct`, but going on with the run in the `output` folder. `draws` or `target_ess` extends it."""
         if "output" not in self.options:
             raise InputError("only a run with an output= folder can be resumed")
-        self._resuming = dict(options)
+        self._resuming, self._runs = dict(options), self._runs - (self._result is not None)
         try:
             self.reconstruct(image)
         finally:
@@ -144,7 +176,7 @@ class HMCReconstructor(Reconstructor):
         return ensemble
 
     def _image(self, values: Array) -> ImageData:
-        return image_like(self._sampled_template, values)
+        return plain.native(image_like(self._sampled_template, values))
 
     def get_mean(self) -> ImageData:
         return self._image(self._sampled().mean())

@@ -61,12 +61,12 @@ class SGDReconstructor(Reconstructor):
 
     def _solve(self, source: DataSet | ObjectiveSource) -> tuple[tuple[Array, ...], str]:
         support = pilot_image(source, self.options["support"]).support
-        posterior = Posterior(source, source.choose_prior(self._prior, "flat"), support)
+        posterior = Posterior(source, self._under_kernel(source.choose_prior(self._prior, "flat")), support)
         start = uniform_image(posterior.term)
         bins = len(start) if source.counts is None else source.counts.size
         solution = sgd(posterior.evaluate, start, bins, self._iterations)
         if self._iterations is None and not solution.settled:
             log.warning("SGD had not settled after %d steps; give iterations= to run for longer", solution.iterations)
         image = np.zeros(source.image_shape)
-        image[support] = to_numpy(solution.x)
+        image[support] = to_numpy(posterior.image(solution.x))
         return (image,), ""

@@ -25,6 +25,10 @@ from sirf_hmc.settings import Settings
 from sirf_hmc.workflow.safeguards import lacks
 
 NO_GRID = "This operator has no grid, so the outlines are held exactly where they were drawn."
+SET_ASIDE = (
+    "The objective function's prior would smooth across the outlines, so their own takes its place. To keep it, give "
+    "them as regions=."
+)
 HIDDEN = 1.25  # FWHMs across; with few counts, a lesion as small as this can leave no edge in the pilot
 COARSE = 6.0  # mm
 SLOW = 200_000  # voxels; the pilot of more is a long silence
@@ -60,18 +64,20 @@ def is_layered(outlines: object, prior: PriorLike | None, settings: Settings) ->
     if not suits_layers(settings):
         raise InputError("outlines= need the default boundary, start and mass, and so no preset")
     if prior is not None and not named:
-        raise InputError("outlines= bring their own prior, which is smooth between them; leave out prior=")
+        raise InputError(
+            "outlines= bring their own prior, which is smooth between them; leave out prior=, or give them as regions="
+        )
     return True
 
 
-def _has_prior(source: Observations) -> bool:
+def has_prior(source: Observations) -> bool:
     return not isinstance(source.choose_prior(None, FlatPrior.name), FlatPrior)
 
 
 def may_have_layers(source: Observations, settings: Settings, ideal: bool) -> bool:
     """A model that lacks a PSF would take the blur for an edge, unless its camera is vouched to be `ideal`."""
     sharp = ideal or not lacks(source, "PSF")
-    return sharp and suits_layers(settings) and source.grid is not None and not _has_prior(source)
+    return sharp and suits_layers(settings) and source.grid is not None and not has_prior(source)
 
 
 def on_edges(source: Observations, regions: Mapping[str, Region], image: Array) -> dict[str, Region]:
@@ -97,8 +103,6 @@ def promotion(names: Collection[str]) -> str:
 
 
 def check_source(source: Observations, outline_error: float | None) -> None:
-    if _has_prior(source):
-        raise InputError("the objective function's prior would smooth across the outlines; take it off")
     if outline_error and source.grid is None:
         raise InputError("outline_error= is in mm, and this operator has no grid; give it a grid=")
 

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sirf_hmc.analysis.regions import Region
-from sirf_hmc.arrays import to_numpy
+from sirf_hmc.arrays import non_negative, to_numpy
 from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.header import ActivityRecord, ProblemRecord, SurfaceRecord
 from sirf_hmc.errors import InputError
-from sirf_hmc.geometry import SUPPORTS, Array, Scan
+from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan
+from sirf_hmc.io import read_image
+from sirf_hmc.io.resample import values_on
 from sirf_hmc.keywords import ActivityOptions, AlignmentOptions, ModelOptions, part
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.systematics import Systematics
@@ -33,11 +35,21 @@ from sirf_hmc.workflow.executors import single_threaded
 from sirf_hmc.workflow.files import is_file, is_none, read_support
 from sirf_hmc.workflow.forecast import say, tell
 from sirf_hmc.workflow.placing import Asked
-from sirf_hmc.workflow.problem import Builder, builder, calibrated, is_factory, with_effects, with_view_gains
+from sirf_hmc.workflow.problem import (
+    Builder,
+    builder,
+    calibrated,
+    is_factory,
+    with_effects,
+    with_view_gains,
+    without_prior,
+)
 from sirf_hmc.workflow.questions import checked_quantities
 from sirf_hmc.workflow.scatter import modelled
 from sirf_hmc.workflow.spec import RunSpec
 from sirf_hmc.workflow.stretches import Job
+
+HIDDEN_BACKGROUND = "The objective function hides any scatter and randoms, so they are taken as exact."
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +147,10 @@ def problem_of(spec: RunSpec, study: Study | None) -> Problem:
         data |= {"counts": study.first.scan if study.lone else None, "background": None, "bin_mask": None}
     build = builder(operator, spec.settings, bool(spec["trust_frame"]), **data)
     source = build()
+    if spec.layered and outlining.has_prior(source):
+        build, source, cautions = partial(without_prior, build), source.without_prior(), [outlining.SET_ASIDE]
+    if study is None and not source.data_sets and spec.settings.scatter_scale != "none":
+        cautions.append(HIDDEN_BACKGROUND)
     if study is None:
         safeguards.require_physics(spec.given, *(not safeguards.lacks(source, one) for one in ("attenuation", "PSF")))
     if study is None and any((options := part(spec.given, ActivityOptions)).values()):
@@ -230,8 +246,26 @@ def model_of(spec: RunSpec, problem: Problem) -> Model:
         systematics = fit.systematics if fit else of_image(source, pilot.support, start, stated, cores)
     prior = prior.adapted(start, pilot.support, source.grid)
     settings = settings.changed(prior=str(prior), outline_error=stated.outline)
-    job = Job(partial(with_effects, problem.build, pilot.effects), prior, pilot.support, start, settings)
+    job = Job(
+        partial(with_effects, problem.build, pilot.effects),
+        prior,
+        pilot.support,
+        start,
+        settings,
+        None if layered else _initial(spec, source, pilot.support, start),
+    )
     return Model(source, job, pilot, fit, systematics, regions, stated, not chooses, told)
+
+
+def _initial(spec: RunSpec, source: Observations, support: Array, start: Array) -> Array | None:
+    """With the pilot's total, and with its values wherever the given image has none."""
+    if (given := spec["initial"]) is None:
+        return None
+    given = read_image(given) if is_file(given) else given
+    if isinstance(given, Image) and source.grid is not None:
+        given = values_on(given, source.grid, "", "the initial image")
+    own = non_negative(given, support.shape, "the initial image")[support]
+    return np.where(own > 0, own * (start[own > 0].sum() / (own.sum() or 1)), start)
 
 
 def _stated(spec: RunSpec, problem: Problem, pilot: PilotImage, layered: bool) -> Stated:

@@ -61,6 +61,10 @@ def with_effects(build: Builder, effects: Mapping[str, Sequence[Effect]]) -> Obs
     return build().with_effects(effects)
 
 
+def without_prior(build: Builder) -> Observations:
+    return build().without_prior()
+
+
 def calibrated(build: Builder, gains: Sequence[float]) -> Observations:
     return with_view_gains(build(), gains)
 
@@ -94,7 +98,7 @@ def _rebuilt(
     if isinstance(model, Mapping) and all(isinstance(one, DataSet) for one in model.values()):
         model = DataSets(model)
     if isinstance(model, DataSet) and records and records[0]["operator"]["kind"] == EventProjector.kind:
-        model = model.listed()
+        model = model.listed(always=True)
     if isinstance(model, Observations):
         # It lacks only the effects that the pilot added.
         own = {name: len(data.effects) for name, data in model.data_sets.items()}

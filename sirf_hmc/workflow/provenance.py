@@ -40,6 +40,7 @@ FILES: dict[str, Kind] = {
     "outlines": "regions",
     "outlines_ct": "image",
     "support": "image",
+    "initial": "image",
 }
 WORDS = {"support": SUPPORTS, "bin_mask": ("none",), "mu": ("none",)}
 # A stranger's request must not be able to name an output or a scheduler.

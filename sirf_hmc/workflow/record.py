@@ -94,6 +94,7 @@ def create(store: Store, problem: Problem, model: Model, posterior: Posterior) -
     )
     constants |= layer_arrays | cut_arrays
     constants |= {"support": job.support, "start": job.start, "sensitivity": sensitivity}
+    constants |= {} if job.initial is None else {"initial": job.initial}
     constants |= {} if found.seen is None or source.grid is None else {"seen": found.seen}
     for number, region in enumerate(regions.values()):
         constants[f"regions/{number}"] = region.voxels

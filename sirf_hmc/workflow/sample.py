@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -33,7 +34,7 @@ from sirf_hmc.workflow.beds import Study
 from sirf_hmc.workflow.folder import RunFolder
 from sirf_hmc.workflow.forecast import announce, check_memory, forecast, foretell
 from sirf_hmc.workflow.piloting import Model, Problem, model_of, problem_of, study_of
-from sirf_hmc.workflow.problem import ModelLike, is_factory, rebuilder
+from sirf_hmc.workflow.problem import ModelLike, is_factory, rebuilder, without_prior
 from sirf_hmc.workflow.provenance import Provenance
 from sirf_hmc.workflow.results import write_results
 from sirf_hmc.workflow.runner import Runner, resize
@@ -48,6 +49,7 @@ def sample(
     background: File | Values | None = None,
     prior: PriorLike | None = None,
     support: File | Values = defaults.SUPPORT,
+    initial: File | Values | None = None,
     regions: RegionsLike | None = None,
     outlines: RegionsLike | None = None,
     quantities: Sequence[Quantity] = (),
@@ -69,6 +71,8 @@ def sample(
         background: Expected counts, added to the scan's scatter estimate and to the operator's own term.
         prior: A `Prior`, its name such as "gamma:0.5", or a torch function of the image.
         support: The voxels to sample: "auto", "body", "all", a mask or its file.
+        initial: An image or its file, such as the last frame's mean, from which the chains begin once it is scaled to
+            these counts. The posterior does not depend on it. With outlines, they begin from their own fit.
         regions: What the verdict judges: files, label images, masks, spheres and boxes, alone, listed or named.
         outlines: Edges at which the activity may jump, in the same forms. Each is a region too, whose mean is the
             concentration in the structure.
@@ -94,6 +98,7 @@ def sample(
     asked = {
         "prior": prior,
         "support": support,
+        "initial": initial,
         "regions": regions,
         "outlines": outlines,
         "quantities": quantities or None,
@@ -160,13 +165,14 @@ def resume(
         source = build()
         if old.header["layers"]:
             outlining.is_layered((), prior, settings)
+            build, source = partial(without_prior, build), source.without_prior()
             prior = restored_layers(old.store, old.header, old.image_shape, old.grid)
         penalty = source.choose_prior(prior, settings.prior)
         if source.image_shape != old.image_shape:
             raise InputError("the operator's image shape is not the run's, so the run cannot go on")
         start = old.store.read("inputs/start")
         penalty = penalty.adapted(start, old.support, source.grid)
-        job = Job(build, penalty, old.support, start, settings)
+        job = Job(build, penalty, old.support, start, settings, old.initial)
         # A stored SIRF model goes on in worker processes, as it began.
         portable = operator is None or is_factory(operator)
         runner = Runner(job, source, old.store, folder, resources, portable, options.get("progress", True))

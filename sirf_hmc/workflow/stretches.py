@@ -30,13 +30,17 @@ State = dict[str, Array]
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """All that a worker needs to build the posterior. `start` is the optimiser's image, on the support."""
+    """All that a worker needs to build the posterior. `start` is the optimiser's image, on the support.
+
+    Chains begin from that, or from any `initial` one.
+    """
 
     make_source: Callable[[], Observations]
     prior: Prior
     support: Array
     start: Array
     settings: Settings
+    initial: Array | None = None
 
 
 class Stretch(NamedTuple):
@@ -63,10 +67,11 @@ class Worker:
         rng = generator(settings.seed, chain % LEADERS if settings.fork else chain, -1)
         if settings.start == "sgd":
             # As published, every chain starts at the optimum; only the smooth boundary cannot touch zero.
-            least = self.posterior.image(self.posterior.quantum) * (0.01 if settings.boundary == "smooth" else 1e-9)
+            least = self.posterior.leading(self.posterior.quantum) * (0.01 if settings.boundary == "smooth" else 1e-9)
             x, known = torch.maximum(self.posterior.lattice.tensor(self.job.start), least), layout.scale
         else:
-            x, known = self.posterior.scattered(self.job.start, rng)
+            start = self.job.start if self.job.initial is None else self.job.initial
+            x, known = self.posterior.scattered(start, rng)
         noise = self.posterior.lattice.tensor(rng.normal(size=len(layout.start)))
         others = layout.start * (noise * (layout.scale / layout.start).clamp(max=0.5)).exp()
         return begin(settings, self.posterior, torch.cat([x, others]), self.posterior.inside(self.job.start), known)

@@ -20,6 +20,7 @@ from sirf_hmc import (
     resume,
     sample,
 )
+from sirf_hmc.model.effects import Resolution
 
 GRID = ImageGrid((11, 21, 21), (4.0, 6.0, 6.0))
 TIMING = {"timing_bins": 5, "timing_width": 200.0, "timing_resolution": 250.0}
@@ -134,21 +135,43 @@ def scan(background=0.02):
     return operator, body, np.random.default_rng(0).poisson(operator(body).numpy() + operator.background)
 
 
-def test_a_run_on_events_has_the_sinograms_posterior_and_a_report_and_resumes(tmp_path):
-    operator, body, counts = scan()
+def test_a_run_on_events_has_the_sinograms_errors_and_a_report_and_resumes(tmp_path):
+    operator, body, counts = scan(
+        0.02 + 0.2 * np.hanning(19) * np.hanning(7)[1:-1, None, None, None] * np.ones((27, 24, 1))
+    )
     events = ListMode(*np.repeat(np.nonzero(counts), counts[counts > 0], axis=1))
-    options = {"regions": {"body": body}, "chains": 2, "warmup": 30, "warn": False, "progress": False}
-    wanted = sample(operator, counts, draws=60, **options).watched["body"]
-    whole = sample(operator, events, draws=60, **options)
-    found = whole.watched["body"]
-    assert found.mean == pytest.approx(wanted.mean, abs=4 * np.hypot(found.mcse, wanted.mcse))
-    assert found.sd == pytest.approx(wanted.sd, rel=0.35)
+    options = {"prior": "graded", "chains": 1, "warmup": 10, "steps": 2, "warn": False, "progress": False}
+    binned, whole = (sample(operator, data, draws=12, **options) for data in (counts, events))
+    assert list(whole.cut) == list(binned.cut) == ["amount of scatter", "amount of randoms"]
+    np.testing.assert_allclose(whole.pilot, binned.pilot, atol=1e-3)
+    # More background leaves less for the image, by about its share of the counts.
+    changes = [
+        run.store.read("inputs/systematics/shared") @ run.pilot[run.support] / run.pilot.sum()
+        for run in (binned, whole)
+    ]
+    np.testing.assert_allclose(*changes, rtol=0.15)
+    assert -0.2 < changes[0][0] * counts.sum() / (operator.background - 0.02).sum() < -0.05
     sample(operator, events, draws=4, output=tmp_path / "run", report=False, **options)
-    assert np.array_equal(resume(tmp_path / "run", draws=12, warn=False).draws[...], whole.draws[:, :12])
+    assert np.array_equal(resume(tmp_path / "run", draws=12, warn=False).draws[...], whole.draws[...])
     assert torch.equal(Ensemble(tmp_path / "run").operator(body), whole.operator(body))
     page = (tmp_path / "run/report.html").read_text()
     assert "on a list of events" in page
     assert "This part failed" not in page
+
+
+def test_a_wider_resolution_changes_events_as_it_does_sinograms():
+    operator, _, counts = scan(2.0)
+    z, y, x = GRID.offsets()
+    image, support = np.exp(-(4 * z**2 + y**2 + x**2) / 600), np.ones(GRID.shape, bool)
+    events, effects = ListMode(*np.nonzero(counts)), [Resolution(3.4, 0.01, "cut")]
+    changes = []
+    for data in (DataSet(operator, counts, effects=effects), DataSet(operator, events, effects=effects)):
+        term, own = data.term(support), operator.tensor(image.ravel())
+        change = term.expected(own, {"resolution": torch.full((2,), 1.1)}) - term.expected(own)
+        changes.append(np.zeros(counts.size))
+        changes[-1][getattr(data.operator, "bins", np.arange(counts.size))[term.projector.bins]] = change
+    dense, listed = (change[counts.ravel() > 0] for change in changes)
+    assert np.linalg.norm(dense - listed) < 0.3 * np.linalg.norm(dense)
 
 
 def test_large_sinograms_with_time_of_flight_are_listed(monkeypatch):

@@ -1,4 +1,4 @@
-"""Time-of-flight and list-mode objective functions, which stay on SIRF and are split into its subsets."""
+"""Time-of-flight and list-mode problems: on their twins, and on SIRF's own objective function."""
 
 import os
 from contextlib import nullcontext
@@ -75,8 +75,7 @@ def test_time_of_flight(sirf):
     objective = sirf.make_Poisson_loglikelihood(data, acq_model=model)
     objective.set_num_subsets(2)
     assert_subsets_sum_to_sirfs_gradient(objective, image, 1.0)
-    run = sampled(objective, image, data)
-    assert "stays on SIRF's model" in run.notes[0]
+    run = sampled(objective, image, data, engine="sirf")
     assert run.summary()["subsets"] == [2]
     assert np.average(run.mean()[run.support], weights=run.store.read("inputs/sensitivity")) == pytest.approx(
         3, rel=0.1
@@ -102,6 +101,86 @@ def test_a_real_list_mode_file(sirf, monkeypatch, beta):
     objective.set_num_subsets(2)
     assert_subsets_sum_to_sirfs_gradient(objective, image, 1e-2)
     run = sampled(objective, image, events)
-    assert "list mode" in run.notes[0]
+    assert "list mode hides its events and its model" in run.notes[0]
     assert run.summary()["subsets"] == [2]
     assert run.stats["acceptance"].max() > 0.2
+
+
+def flight_case(sirf, kind, mashing=11, fwhm=0):
+    """Oblique segments, with attenuation, dead lines and a background."""
+    template = sirf.AcquisitionData("GE Discovery 690", 2, 5, 24, mashing).get_uniform_copy(0)
+    image = sirf.ImageData(template).zoom_image((1, 0.2, 0.2), size=(-1, 24, 24)).get_uniform_copy(1)
+    model, rng = getattr(sirf, f"AcquisitionModelUsing{kind}")(), np.random.default_rng(0)
+    lines = sirf.AcquisitionData("GE Discovery 690", 2, 5, 24, 0).get_uniform_copy(0)
+    factors = rng.uniform(0.5, 1, lines.dimensions()) * (rng.random(lines.dimensions()) > 0.05)
+    model.set_acquisition_sensitivity(sirf.AcquisitionSensitivityModel(cases.filled(lines, factors)))
+    model.set_background_term(template.get_uniform_copy(0.01))
+    if fwhm:
+        smoothing = sirf.SeparableGaussianImageFilter()
+        smoothing.set_fwhms((fwhm,) * 3)
+        model.set_image_data_processor(smoothing)
+    model.set_up(template, image)
+    expected = model.forward(image_like(image, cases.phantom(image.dimensions(), 0.1)[0]))
+    return model, image, cases.filled(expected, rng.poisson(expected.as_array()))
+
+
+@pytest.mark.parametrize(
+    ("kind", "mashing", "fwhm", "large"),
+    [
+        ("RayTracingMatrix", 11, 0, False),
+        ("RayTracingMatrix", 5, 12, True),
+        ("Parallelproj", 11, 12, True),
+        ("Parallelproj", 0, 0, False),
+    ],
+)
+def test_a_twin_has_sirfs_gradient(sirf, monkeypatch, kind, mashing, fwhm, large):
+    if kind != "Parallelproj" and tuple(map(int, sirf.get_STIR_version_string().split(".")[:2])) < (6, 4):
+        pytest.skip("this STIR misplaces time of flight")
+    for module in ("model.data_sets", "operators.sirf.operator") * large:
+        monkeypatch.setattr(f"sirf_hmc.{module}.LARGE", 1000)
+    model, image, data = flight_case(sirf, kind, mashing, fwhm)
+    recon = HMCReconstructor(engine="builtin", **SHORT)
+    recon.set_input(data)
+    recon.set_acquisition_model(model)
+    recon.set_up(image)
+    source = recon._source()
+    assert (source.counts.ndim == 1) == large
+    truth, body, _, _ = cases.phantom(image.dimensions(), 0.1)
+    x = image_like(image, truth * np.random.default_rng(1).uniform(0.5, 2, truth.shape))
+    ratio, ones = model.backward(data / model.forward(x)), model.backward(data.get_uniform_copy(1))
+    found = source.term(body).gradient(source.operator.tensor(x.as_array()[body]))
+    assert relative(found, (ones - ratio).as_array()[body]) < 0.005
+
+
+@pytest.mark.parametrize("with_objective", [False, True])
+def test_a_list_mode_file_runs_on_its_events(sirf, monkeypatch, with_objective):
+    folder = Path(os.environ.get("SIRF_HMC_STIR_SOURCE", "absent")) / "recon_test_pack"
+    if not folder.is_dir():
+        pytest.skip("needs STIR's source, at SIRF_HMC_STIR_SOURCE")
+    monkeypatch.chdir(folder)
+    events = sirf.ListmodeData("PET_ACQ_small.l.hdr.STIR")
+    template = sirf.AcquisitionData("Siemens mMR", 1, 1)
+    image = sirf.ImageData(template).zoom_image((1, 0.05, 0.05), size=(-1, 9, 9)).get_uniform_copy(1)
+    model, recon = sirf.AcquisitionModelUsingRayTracingMatrix(), HMCReconstructor(**SHORT)
+    model.set_up(template, image)
+    if with_objective:
+        objective = sirf.PoissonLogLikelihoodWithLinearModelForMeanAndListModeDataWithProjMatrixByBin()
+        objective.set_acquisition_model(model)
+        objective.set_max_segment_num_to_process(1)
+        recon.set_objective_function(objective)
+    recon.set_input(events)
+    recon.set_acquisition_model(model)
+    totals = []
+    for interval in ((0, 9), (0, 0.3), (0.3, 9))[: 1 if with_objective else 3]:
+        recon.set_time_interval(*interval)
+        recon.set_up(image)
+        recon.reconstruct(image.clone())
+        assert "on a list of events" in recon.get_ensemble().operator.title
+        totals.append(recon.get_ensemble().counts.sum())
+    if with_objective:
+        recon.set_time_interval(0, 0.3)
+        recon.engine = "builtin"
+        with pytest.raises(InputError, match="has other events"):
+            recon.set_up(image)
+    else:
+        assert totals[0] == totals[1] + totals[2] > 1.5 * totals[1]

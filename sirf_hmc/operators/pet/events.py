@@ -31,6 +31,7 @@ from sirf_hmc.operators.pet.sheets import ListPlan, Sheets, bins_of, keys_of
 from sirf_hmc.operators.restriction import Restriction
 
 MOST_CELLS = LARGE // 4  # in the summed sinograms; views are mashed to keep to it
+_ARRAYS = ("keys", "floors", "summed_background", "unfiltered")
 AXES = ("timing", "sinogram", "view", "bin")
 
 
@@ -174,7 +175,7 @@ class EventProjector(Planned):
             or (keys[1:] <= keys[:-1]).any()
         ):
             raise InputError("its events do not lie in its sinograms")
-        self.keys = keys.astype(np.uint32 if size < 2**32 else np.int64, copy=False)
+        self.keys: Array = keys.astype(np.uint32 if size < 2**32 else np.int64, copy=False)
         self.floors = non_negative(floors, projector.data_shape[1:2], "the randoms")
         self.summed_background = non_negative(summed_background, self.summed.data_shape, "the background", np.float32)
         if unfiltered is None:
@@ -241,7 +242,7 @@ class EventProjector(Planned):
 
     def with_attenuation(self, factor: float) -> EventProjector | None:
         denser = self.projector.with_attenuation(factor)
-        return denser and self._with(denser, self.unfiltered if factor == 1 else None, self.gain)
+        return None if denser is None else self._with(denser, self.unfiltered if factor == 1 else None, self.gain)
 
     def restrict(self, support: Array, threads: int | None = None) -> ListPlan:
         image = self.unfiltered
@@ -258,15 +259,15 @@ class EventProjector(Planned):
 
     def stored(self) -> Stored:
         values, arrays = self.projector.stored()
-        own = {name: getattr(self, name) for name in ("keys", "floors", "summed_background", "unfiltered")}
+        own = {name: getattr(self, name) for name in _ARRAYS}
         return Stored(values | {"gain": self.gain}, arrays | own)
 
     @classmethod
     def restored(cls, values: Mapping[str, Any], arrays: Mapping[str, Array], grid: ImageGrid | None) -> EventProjector:
         if not arrays["keys"].size:
             raise InputError("it has no events")
-        own = (arrays[name] for name in ("keys", "floors", "summed_background", "unfiltered"))
-        return cls(PETProjector.restored(values, arrays, grid), *own, gain=values["gain"])  # type: ignore[misc]
+        own = {name: arrays[name] for name in _ARRAYS}
+        return cls(PETProjector.restored(values, arrays, grid), gain=values["gain"], **own)
 
 
 def whole_shape(operator: Operator) -> tuple[int, ...]:

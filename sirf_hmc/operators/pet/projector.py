@@ -98,7 +98,7 @@ class PETProjector(Planned):
         self.axial_offset = number_between("axial_offset", axial_offset, -1e4, 1e4)
         self.factors: Array | None = None
         if mu is not None:
-            self.attenuation = whole_map(non_negative(mu, grid.shape, "mu"))
+            self.attenuation = AttenuationMap.whole(non_negative(mu, grid.shape, "mu"))
             self.factors = self._survival(1.0)
         if factors is not None:
             own = non_negative(factors, scanner.lines, "the factors", np.float32)
@@ -195,7 +195,7 @@ class PETProjector(Planned):
         own = {name: values[name] for name in (*_TRACED, "filters") if name in values}
         made = cls(PETGeometry(**values["scanner"]), grid, factors=arrays.get("factors"), **own)  # type: ignore[arg-type]
         if "body" in arrays:  # the factors already hold its attenuation
-            made.attenuation = whole_map(non_negative(arrays["body"], made.image_shape, "mu"))
+            made.attenuation = AttenuationMap.whole(non_negative(arrays["body"], made.image_shape, "mu"))
         return made
 
     def restrict(
@@ -204,10 +204,6 @@ class PETProjector(Planned):
         """On these `views`, by default all."""
         make = plan_of_views if self.by_sheets else PETPlan
         return make(self, np.ascontiguousarray(support, bool), threads or self.threads, views)
-
-
-def whole_map(mu: Array) -> AttenuationMap:
-    return AttenuationMap(mu.astype(np.float32), np.ones(mu.shape, bool), (), ())
 
 
 def _gaussians(fwhm: float | Sequence[float], grid: ImageGrid) -> list[Array]:

@@ -6,7 +6,7 @@ the column in one vector operation. A line with only a few events traces just th
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -88,11 +88,11 @@ def _work(lines: Lines, t: Tables) -> _Work:
 
 
 @inlined
-def _between(joseph: bool, centre: float, rate: float, depth: float, length: float) -> tuple[int, float]:
+def _between(joseph: bool, centre: float, rate: float, depth: float, length: float) -> tuple[Any, Any]:
     """The slice below a ray at a point, and the share of the point that goes to the slice above."""
     z, half = centre - rate * depth, np.float32(0.5)
     below = np.float32(math.floor(z))
-    ramp = np.float32(1) if joseph else max(abs(rate) * length, np.float32(1e-6))
+    ramp: Any = np.float32(1) if joseph else max(abs(rate) * length, np.float32(1e-6))
     return np.int32(below), min(max((z - below - half) / ramp + half, np.float32(0)), np.float32(1))
 
 
@@ -223,7 +223,7 @@ def _back_project(t: Tables, number: int, count: int, image: Array, w: _Work) ->
 
 
 @inlined
-def _event(t: Tables, number: int, count: int, image: Array, w: _Work, slot: int, back: bool, amount: float) -> float:
+def _event(t: Tables, number: int, count: int, image: Array, w: _Work, slot: int, back: bool, amount: float) -> Any:
     """One result alone; or, if `back`, its transpose for this `amount`."""
     places, values, most, total = w.places, w.values, w.places.shape[2], np.float32(0)
     timing, ray = divmod(slot, t.row)

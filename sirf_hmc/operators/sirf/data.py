@@ -14,12 +14,13 @@ from sirf_hmc.geometry import POSITIONS, Array, Image, ImageGrid, Scan, ScanGeom
 from sirf_hmc.io import read_scan, write_scan
 from sirf_hmc.io.attenuation import attenuation_on
 from sirf_hmc.io.interfile.image import default_offsets
-from sirf_hmc.operators.sirf.runtime import borrowed, explained, require, stir
+from sirf_hmc.operators.sirf import plain
+from sirf_hmc.operators.sirf.runtime import borrowed, explained, is_a, require, stir
 
 
 def grid_of(image: Any) -> ImageGrid:
     """The grid that `read_image` gives for this image once SIRF has written it."""
-    require(image, "ImageData", "the image")
+    image = require(image, "ImageData", "the image")
     shape, spacing = tuple(image.dimensions()), vector(image.voxel_sizes())
     to_patient = np.array(image.transf_matrix(), float)
     directions = np.sign(to_patient[:3, 2::-1].T).round()
@@ -51,7 +52,7 @@ def require_grid(image: Any, grid: ImageGrid, name: str) -> None:
 
 def image_like(template: Any, values: Array) -> Any:
     """A new `ImageData` with the template's geometry."""
-    image = template.get_uniform_copy(0)
+    image = plain.adopted(template).get_uniform_copy(0)
     image.fill(np.ascontiguousarray(values, np.float32))
     return image
 
@@ -62,13 +63,13 @@ def attenuation_of(mu: Any, grid: ImageGrid) -> Array | None:
         return None
     if np.isscalar(mu):
         raise InputError("mu must be a map, in 1/cm")
-    if isinstance(mu, stir().ImageData):
+    if is_a(mu, "ImageData"):
         require_grid(mu, grid, "mu")
         mu = Image(mu.as_array(), grid)
     return non_negative(attenuation_on(mu, grid) if isinstance(mu, Image) else mu, grid.shape, "mu")
 
 
-def spect_templates(geometry: ScanGeometry) -> tuple[Any, Any]:
+def spect_templates(geometry: ScanGeometry, of_stir: bool = False) -> tuple[Any, Any]:
     """An `AcquisitionData` and an `ImageData` of zeros for a SPECT scan whose views are equally spaced, in order."""
     orbit = geometry.single_orbit()
     if orbit is None or (np.diff(orbit[0]) != 1).any():
@@ -77,6 +78,8 @@ def spect_templates(geometry: ScanGeometry) -> tuple[Any, Any]:
     with tempfile.TemporaryDirectory() as folder, borrowed(), explained("read the scan's geometry"):
         path = Path(folder) / "template.hs"
         write_scan(path, Scan(np.zeros(geometry.shape, np.float32), geometry))
+        if of_stir:
+            return plain.spect_templates(path, geometry.grid.shape, geometry.grid.spacing)
         data = stir().AcquisitionData(str(path)).get_uniform_copy(0)
     image = stir().ImageData()
     image.initialise(geometry.grid.shape, geometry.grid.spacing)
@@ -86,7 +89,7 @@ def spect_templates(geometry: ScanGeometry) -> tuple[Any, Any]:
 
 def geometry_of(data: Any) -> ScanGeometry:
     """The geometry of a SPECT `AcquisitionData`. SIRF reveals the radii only in a header, so one is written."""
-    require(data, "AcquisitionData", "the data template")
+    data = require(data, "AcquisitionData", "the data template")
     if data.modality != "NM":
         raise InputError(f"this needs SPECT data, but the template's modality is {data.modality}")
     with tempfile.TemporaryDirectory() as folder, borrowed(), explained("write the template's geometry"):

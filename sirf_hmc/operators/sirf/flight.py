@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from sirf_hmc.errors import InputError
+from sirf_hmc.operators.sirf import plain
 from sirf_hmc.operators.sirf.data import grid_of, image_like, off_axis
-from sirf_hmc.operators.sirf.runtime import borrowed, explained, stated, stir
+from sirf_hmc.operators.sirf.plain import stated
+from sirf_hmc.operators.sirf.runtime import borrowed, explained, stir
 
 MENDED = 6, 4
 ASTRAY = 0.02  # of the timing kernel's mean width, which is under a millimetre
@@ -17,7 +19,7 @@ ASTRAY = 0.02  # of the timing kernel's mean width, which is under a millimetre
 
 def check_flight(model: Any, image: Any, data: Any) -> None:
     """`model` is set up on the other two. For a list of events it is None, as STIR then always uses a matrix."""
-    version = stir().get_STIR_version_string()
+    version = plain.version() if isinstance(image, plain.Image) else stir().get_STIR_version_string()
     if data is None or tuple(map(int, re.findall(r"\d+", version)[:2])) >= MENDED:
         return
     text = data.get_info()
@@ -25,7 +27,7 @@ def check_flight(model: Any, image: Any, data: Any) -> None:
     if bins and int(bins[0]) > 1 and any(map(int, segments)) and (model is None or _strays(model, image)):
         raise InputError(
             f"STIR {version} misplaces time of flight in oblique segments: use STIR 6.4 or later, "
-            "AcquisitionModelUsingParallelproj, or data with no time of flight"
+            "the parallelproj projector, or data with no time of flight"
         )
 
 

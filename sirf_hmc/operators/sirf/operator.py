@@ -1,8 +1,9 @@
-"""Any SIRF acquisition model, PET or SPECT, as an operator."""
+"""Any SIRF acquisition model or pair of STIR's projectors, PET or SPECT, as an operator."""
 
 from __future__ import annotations
 
 import copy
+import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sirf_hmc.arrays import LARGE
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.operators.base import Embedded, Operator, adjoint_error
 from sirf_hmc.operators.restriction import Restriction, Selection
+from sirf_hmc.operators.sirf import plain
 from sirf_hmc.operators.sirf.data import grid_of
 from sirf_hmc.operators.sirf.flight import check_flight
-from sirf_hmc.operators.sirf.runtime import borrowed, explained, require, set_up, set_up_afresh, stir
+from sirf_hmc.operators.sirf.runtime import borrowed, explained, most_threads, require, set_up, set_up_afresh, stir
 from sirf_hmc.operators.sirf.spect import is_ours, mirror_notes
 
 if TYPE_CHECKING:
@@ -32,12 +35,14 @@ class SIRFOperator(Operator):
 
     Data keep SIRF's shape, (TOF bin, sinogram, view, bin). The model is set up on the templates,
     as SIRF's own reconstructors do, and runs on the OpenMP threads that SIRF has at that time.
+
+    If it is `sparing`, large PET data are projected in only a dozen views, which is enough for a probe.
     """
 
     view_axis = 2
     grid: ImageGrid
     is_pet = False
-    _subset = 0, 1
+    subset = 0, 1
 
     def __init__(
         self,
@@ -46,10 +51,11 @@ class SIRFOperator(Operator):
         data_template: AcquisitionData,
         *,
         checked: bool = True,
+        sparing: bool = False,
     ) -> None:
-        require(acquisition_model, "AcquisitionModel", "the acquisition model")
-        require(image_template, "ImageData", "the image template")
-        require(data_template, "AcquisitionData", "the data template")
+        acquisition_model = require(acquisition_model, "AcquisitionModel", "the acquisition model")
+        image_template = require(image_template, "ImageData", "the image template")
+        data_template = require(data_template, "AcquisitionData", "the data template")
         if acquisition_model.const:
             raise InputError("pass the acquisition model itself: SIRF cannot set up its linear part alone")
         self.grid, self._image = grid_of(image_template), image_template.get_uniform_copy(0)
@@ -57,24 +63,42 @@ class SIRFOperator(Operator):
         self._image.set_modality(data_template.modality)
         self.is_pet = data_template.modality != "NM"
         self.threads = _prepare(acquisition_model, self._image.clone(), data_template)
+        # STIR keeps a PET view with its three mirror images, and its GPU-style projectors always do every view.
+        name, views = (
+            getattr(acquisition_model, "text", type(acquisition_model).__name__),
+            data_template.dimensions()[2],
+        )
+        whole = any(word in name.lower() for word in ("parallelproj", "niftypet"))
+        self._views = 1 if whole else max(views // (4 if self.is_pet else 1), 1)
+        if sparing and self.is_pet and not whole and not views % 2 and math.prod(data_template.dimensions()) > LARGE:
+            self.subset = 0, max(n for n in range(1, max(views // 10, 1) + 1) if not views // 2 % n)
         with borrowed(self.threads), explained("project with the acquisition model"):
             self._data = data_template.get_uniform_copy(0)
             # Projecting nothing gives the constant term, where get_constant_term() would change the model.
-            acquisition_model.forward(self._image, 0, 1, self._data)
+            acquisition_model.forward(self._image, *self.subset, self._data)
             constant = self._from_sirf(self._data.as_array())
             # SIRF gives a dead bin an efficiency of 1e-20, which would let counts there pull on the image.
-            constant[np.abs(constant) < 1e-12 * constant.max()] = 0
+            constant[(constant < 1e-12 * constant.max()) & (constant > 0)] = 0
             self._linear = acquisition_model.get_linear_acquisition_model()
             self.image_shape, self.data_shape = self.grid.shape, constant.shape
             self.background = constant if constant.any() else None
             if checked:
                 check_operator(self)
-        # STIR keeps a PET view with its three mirror images, and its GPU-style projectors always do every view.
-        whole = any(name in type(acquisition_model).__name__ for name in ("Parallelproj", "NiftyPET"))
-        self._views = (
-            1 if whole else max(data_template.dimensions()[2] // (1 if data_template.modality == "NM" else 4), 1)
-        )
-        self.notes = mirror_notes() if data_template.modality == "NM" and not is_ours(acquisition_model) else ()
+        self.notes = () if self.is_pet or is_ours(acquisition_model) else mirror_notes(self._image)
+
+    def efficiencies(self) -> Array:
+        """Each bin's normalisation and attenuation."""
+        if isinstance(self._linear, plain.Model):
+            return (
+                np.ones((1, *self.data_shape[1:]), np.float32) if self._linear.factors is None else self._linear.factors
+            )
+        # They multiply an additive term, which a new copy of the linear part can be given.
+        with borrowed(self.threads), explained("apply its sensitivity model"):
+            probed, ones = self._linear.get_linear_acquisition_model(), self._data.get_uniform_copy(1)
+            stir().parms.set_parameter(probed.handle, "AcquisitionModel", "additive_term", ones.handle)
+            probed.forward(self._image.get_uniform_copy(0), *self.subset, self._data)
+            del probed, ones
+            return self._data.as_array()
 
     def _from_sirf(self, values: Array) -> Array:
         return values
@@ -86,13 +110,13 @@ class SIRFOperator(Operator):
         with borrowed(self.threads):
             self._image.fill(x.numpy())
             # The subset is spelled out, or SIRF would use whichever one the script last chose.
-            self._linear.forward(self._image, *self._subset, self._data)
+            self._linear.forward(self._image, *self.subset, self._data)
             return torch.from_numpy(self._from_sirf(self._data.as_array()))
 
     def back_project(self, y: Tensor) -> Tensor:
         with borrowed(self.threads):
             self._data.fill(self._to_sirf(y.numpy()))
-            self._linear.backward(self._data, *self._subset, self._image)
+            self._linear.backward(self._data, *self.subset, self._image)
             return torch.from_numpy(self._image.as_array())
 
     def restrict(self, support: Array, threads: int | None = None) -> Restriction:
@@ -123,7 +147,7 @@ class _Divisible(Embedded):
         # Which views a subset holds depends on the matrix's symmetries. A dead view stays in the first.
         owners = np.zeros([1 if axis in others else n for axis, n in enumerate(model.data_shape)], int)
         for number, part in enumerate(parts):
-            part._subset = number, count
+            part.subset = number, count
             owners[part.project(torch.ones(model.image_shape)).numpy().any(axis=others, keepdims=True)] = number
         masks = (np.broadcast_to(owners == number, model.data_shape).ravel() for number in range(count))
         return [
@@ -147,7 +171,7 @@ def _prepare(model: Any, image: Any, data: Any) -> int:
         return afresh()
     # Only our own model says how many threads it was set up for, which saves computing its matrix again.
     ready = is_ours(model) and before.get_info() == data.get_info()
-    threads = min(model.threads, stir().get_max_omp_threads()) if ready else set_up(call, image, name)
+    threads = min(model.threads, most_threads()) if ready else set_up(call, image, name)
     with borrowed(threads), explained(f"project with {name}"):
         # This is also the pass on which SPECTUB fills its cache and drops a bin from each view.
         reach = model.get_linear_acquisition_model().forward(image.get_uniform_copy(1), 0, 1).as_array()

@@ -13,8 +13,10 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
 from sirf_hmc.operators.pet.geometry import PETGeometry, Segment
 from sirf_hmc.operators.pet.projector import PETProjector
+from sirf_hmc.operators.sirf import plain
 from sirf_hmc.operators.sirf.data import grid_of, off_axis, require_grid
-from sirf_hmc.operators.sirf.runtime import borrowed, explained, require, stated
+from sirf_hmc.operators.sirf.plain import stated
+from sirf_hmc.operators.sirf.runtime import borrowed, explained, require
 
 if TYPE_CHECKING:
     from sirf.STIR import AcquisitionData, AcquisitionSensitivityModel, ImageData
@@ -22,12 +24,10 @@ if TYPE_CHECKING:
 
 def scanner_of(data: Any) -> PETGeometry:
     """The geometry of a PET `AcquisitionData`. SIRF reveals it only as text."""
-    require(data, "AcquisitionData", "the data template")
+    data = require(data, "AcquisitionData", "the data template")
     if data.modality == "NM":
         raise InputError("this needs PET data, but the template's modality is NM")
     text, (times, _, views, bins) = data.get_info(), data.dimensions()
-    if times > 1:
-        raise InputError("the data have time of flight")
     kind = re.search(r"ProjDataInfoCylindrical(No)?ArcCorr", text)
     if kind is None or "subset" in text.lower():
         raise InputError("the data are not the whole sinograms of a cylindrical scanner")
@@ -42,12 +42,27 @@ def scanner_of(data: Any) -> PETGeometry:
             for key in ("Inner ring diameter", "Average depth of interaction", "Distance between rings", "View offset")
         )
         bin_size = None if kind[1] else float(stated(text, "tangential sampling"))
+        timing = times, 0.0, 0.0
+        if mashing := int(stated(text, "TOF mashing factor") or 0):
+            width, resolution = (float(stated(text, key)) for key in ("Size of unmashed TOF", "TOF timing resolution"))
+            timing = times, mashing * width, resolution
     except (ValueError, IndexError):
         raise InputError("this STIR describes the scanner in an unknown way") from None
     if detectors % (2 * views) == 0:
         angle += 180 * (detectors // (2 * views) - 1) / detectors
     segments = tuple(numbered[number] for number in sorted(numbered, key=lambda n: (abs(n), -n)))
-    return PETGeometry(detectors, 5 * diameter + 10 * depth, 10 * spacing, views, bins, segments, angle, bin_size)
+    return PETGeometry(
+        detectors, 5 * diameter + 10 * depth, 10 * spacing, views, bins, segments, angle, bin_size, *timing
+    )
+
+
+def by_line(factors: Array) -> Array:
+    """A model's efficiencies, which must be the same in every timing bin."""
+    if not all(np.allclose(own, factors[0], rtol=1e-5, atol=0) for own in factors[1:]):
+        raise InputError("the normalisation differs between timing bins, which the built-in PET projector cannot take")
+    own = factors[:1].copy()
+    own[own < 1e-12 * own.max()] = 0  # SIRF leaves a dead bin just above zero
+    return own
 
 
 def axial_offset(grid: ImageGrid) -> float:
@@ -70,14 +85,25 @@ class FastPETModel:
         image: A template of the image.
         rays: Traced across each bin.
         fwhm: Of a Gaussian resolution filter, in mm: one number, or (z, y, x).
+        tracing: "siddon", as STIR's matrix does it; or "joseph", as parallelproj does with `rays=1`.
     """
 
     def __init__(
-        self, data: AcquisitionData, image: ImageData, rays: int = 2, fwhm: float | Sequence[float] | None = None
+        self,
+        data: AcquisitionData,
+        image: ImageData,
+        rays: int = 2,
+        fwhm: float | Sequence[float] | None = None,
+        tracing: str = "siddon",
     ) -> None:
         self.grid, self.scanner = grid_of(image), scanner_of(data)
-        self._data, self._image = data, image
-        self._options: dict[str, Any] = {"rays": rays, "fwhm": fwhm, "axial_offset": axial_offset(self.grid)}
+        self.acq_templ, self._image = plain.adopted(data), plain.adopted(image)
+        self._options: dict[str, Any] = {
+            "rays": rays,
+            "fwhm": fwhm,
+            "tracing": tracing,
+            "axial_offset": axial_offset(self.grid),
+        }
         self._rebuild()
 
     def _rebuild(self, **terms: Array) -> None:
@@ -91,14 +117,15 @@ class FastPETModel:
             raise InputError("the data do not have the geometry that the FastPETModel was built for")
 
     def set_acquisition_sensitivity(self, model: AcquisitionSensitivityModel) -> None:
-        require(model, "AcquisitionSensitivityModel", "the sensitivity model")
+        """In plain STIR, `model` is a `BinNormalisation`."""
         with borrowed(), explained("apply the sensitivity model"):
-            ones = self._data.get_uniform_copy(1)
-            model.set_up(ones)
-            model.unnormalise(ones)
-        factors = ones.as_array()
-        factors[factors < 1e-12 * factors.max()] = 0  # SIRF leaves a dead bin just above zero
-        self._rebuild(factors=factors)
+            ones = self.acq_templ.get_uniform_copy(1)
+            if isinstance(ones, plain.Sinograms) and isinstance(model, plain.library().BinNormalisation):
+                ones.unnormalise(model)
+            else:
+                require(model, "AcquisitionSensitivityModel", "the sensitivity model").set_up(ones)
+                model.unnormalise(ones)
+        self._rebuild(factors=by_line(ones.as_array()))
 
     def set_additive_term(self, term: AcquisitionData) -> None:
         self._rebuild(additive=self._sinogram(term))
@@ -118,16 +145,16 @@ class FastPETModel:
             values += self.operator.background
         if out is None:
             with borrowed():
-                out = self._data.get_uniform_copy(0)
-        out.fill(self._subset(values, subset_num, num_subsets))
-        return out
+                out = self.acq_templ.get_uniform_copy(0)
+        plain.adopted(out).fill(self._subset(values, subset_num, num_subsets))
+        return plain.native(out)
 
     def backward(self, data: Any, subset_num: int = 0, num_subsets: int = 1, out: Any = None) -> Any:
         """Pᵀ y."""
         values = self.operator.adjoint(self._subset(self._sinogram(data), subset_num, num_subsets)).numpy()
         out = self._image.get_uniform_copy(0) if out is None else out
-        out.fill(values)
-        return out
+        plain.adopted(out).fill(values)
+        return plain.native(out)
 
     def _subset(self, values: Array, number: int, count: int) -> Array:
         if not 0 <= number < count:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,99 +11,125 @@ import scipy.linalg
 import scipy.optimize
 import torch
 
+from sirf_hmc.arrays import dot
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid
-from sirf_hmc.operators.pet.plan import PETPlan
 from sirf_hmc.operators.pet.projector import PETProjector
+from sirf_hmc.operators.restriction import Restriction
+from sirf_hmc.operators.sirf import plain
 from sirf_hmc.operators.sirf.data import geometry_of
 from sirf_hmc.operators.sirf.operator import SIRFOperator
-from sirf_hmc.operators.sirf.pet import axial_offset, scanner_of
-from sirf_hmc.operators.sirf.runtime import borrowed, explained, stated, stir
+from sirf_hmc.operators.sirf.pet import axial_offset, by_line, scanner_of
+from sirf_hmc.operators.sirf.plain import stated
+from sirf_hmc.operators.sirf.runtime import borrowed, explained, stir
 from sirf_hmc.operators.sirf.spect import mirrors_attenuation
 from sirf_hmc.operators.ub.projector import UBProjector
 
-RAYS = (2, 1, *range(3, 17))  # SIRF's default comes first
-EXACT = 3e-4  # a guess as close as this ends the search
-RIM = (
-    1e-3  # the level of a probe on the edge of the field, where STIR ends a tilted ray up to a voxel sooner than we do
-)
+RAYS = (2, 1, *range(3, 17))  # SIRF's default comes first, and then STIR's
+EXACT, TIMED_EXACT = 3e-4, 3e-3  # a guess as close as this ends the search
+RIM = 1e-3  # a probe's level on the edge of the field, where STIR ends a tilted ray up to a voxel sooner than we do
 WIDEST_FILTER = 24  # voxels from its centre
 
 
-def spectub_twin(model: Any, data: Any, grid: ImageGrid) -> UBProjector:
-    """From the matrix's own account of itself."""
-    sirf = stir()
-    # SIRF's Python layer does not keep a model's matrix, but its C layer gives it. Every SPECT model has one.
-    described = sirf.RayTracingMatrix()
+def _matrix_of(model: Any, kind: str) -> Any:
+    """SIRF's Python layer does not keep a model's matrix, but its C layer gives it. Every SPECT model has one."""
+    matrix = getattr(stir(), kind)()
+    matrix.handle = stir().parms.parameter_handle(model.handle, "AcqModUsingMatrix", "matrix")
+    return matrix
+
+
+def spectub_twin(model: Any, data: Any, grid: ImageGrid, given: Array | None) -> UBProjector:
+    """From the matrix's own account of itself. STIR's module hides its map, so that may have to be `given`."""
+    is_plain = isinstance(model, plain.Model)
     with borrowed(), explained("describe its matrix"):
-        described.handle = sirf.parms.parameter_handle(model.handle, "AcqModUsingMatrix", "matrix")
-        text = described.get_info()
+        text, mu = model.text if is_plain else _matrix_of(model, "RayTracingMatrix").get_info(), None
         if "by bin spect ub" not in text.lower():
             raise InputError("its matrix is not SPECTUB")
-        mu = None
         if stated(text, "attenuation type").lower() != "no":
-            matrix = sirf.SPECTUBMatrix()
-            matrix.handle = sirf.parms.parameter_handle(model.handle, "AcqModUsingMatrix", "matrix")
-            mu = np.nan_to_num(matrix.get_attenuation_image().as_array())[..., :: -1 if mirrors_attenuation() else 1]
+            if is_plain and given is None:
+                raise InputError("STIR hides its attenuation map, so give that as mu=")
+            mu = given
+            if not is_plain:
+                mu = np.nan_to_num(_matrix_of(model, "SPECTUBMatrix").get_attenuation_image().as_array())
+                mu = mu[..., ::-1] if mirrors_attenuation() else mu
     blur = stated(text, "psf type").lower()
     psf = 10 * float(stated(text, "collimator sigma 0")), float(stated(text, "collimator slope"))
     cut = float(stated(text, "maximum number of sigmas"))
     return UBProjector(geometry_of(data), grid, mu, None if blur == "geometrical" else psf, blur == "3d", cut)
 
 
-def off_the_rim(grid: ImageGrid, square: bool) -> Array:
-    """1 in each voxel, but `RIM` in those that the edge of STIR's field of view passes through."""
+def _ring_radius(data: Any) -> float:
+    return 5 * float(stated(data.get_info(), "Inner ring diameter"))
+
+
+def off_the_rim(grid: ImageGrid, data: Any) -> Array:
+    """1 in each voxel, but `RIM` in those that an edge of STIR's field of view, or the ring, passes through."""
     (_, ny, nx), (_, dy, dx) = grid.shape, grid.spacing
     y, x = np.abs(np.arange(ny) - ny // 2)[:, None] * dy, np.abs(np.arange(nx) - nx // 2) * dx
-    field = min((ny - 1) // 2 * dy, (nx - 1) // 2 * dx)
-    distance = np.maximum(y, x) if square else np.hypot(y, x)
-    return np.broadcast_to(np.where(np.abs(distance - field) < 0.75 * max(dy, dx), RIM, 1), grid.shape)
+    field, width = min((ny - 1) // 2 * dy, (nx - 1) // 2 * dx), 0.75 * max(dy, dx)
+    edges = (np.abs(np.hypot(y, x) - field) < width) | (np.abs(np.maximum(y, x) - field) < width)
+    return np.broadcast_to(np.where(edges | (np.hypot(y, x) > _ring_radius(data) - 2 * width), RIM, 1), grid.shape)
 
 
-def ray_tracing_twin(theirs: SIRFOperator, data: Any, probe: Array, projected: Array) -> PETProjector:
-    """By trial, since a model reveals neither its filter nor its factors. `projected` is their P `probe`."""
+def _guesses(data: Any, grid: ImageGrid) -> Iterator[dict[str, Any]]:
+    """The likeliest first. For parallelproj, STIR clears the image beyond a whole number of voxels in the ring."""
+    size, step = grid.shape[2], grid.spacing[2]
+    radius = ((size - 1) // 2 - int(max(size / 2 - _ring_radius(data) / step, 0))) * step
+    matrices = [{"rays": rays, "square": square} for rays, square in itertools.product(RAYS, (False, True))]
+    joseph = {"rays": 1, "tracing": "joseph"}
+    for guess in (
+        matrices[0],
+        matrices[2],
+        joseph | {"field_radius": radius},
+        joseph | {"square": True},
+        matrices[1],
+        *matrices[3:],
+    ):
+        yield guess | {"axial_offset": axial_offset(grid)}
+
+
+def pet_twin(theirs: SIRFOperator, data: Any, probe: Array, projected: Array) -> PETProjector:
+    """By trial, since a model reveals neither its tracing nor its filter. `projected` is their P `probe`."""
     scanner, grid = scanner_of(data), theirs.grid
-    level = (off_the_rim(grid, False) * off_the_rim(grid, True)).astype(np.float32)
     PETProjector(scanner, grid)  # refuse a grid that it cannot take before any slow step
-    flat = theirs.project(torch.from_numpy(level)).numpy()
-    flat[flat < 1e-12 * flat.max()] = 0  # SIRF leaves a dead bin just above zero
-    lines = [_line(theirs, flat, view, scanner.segments[0].sinograms) for view in (0, scanner.views // 2)]
-    views = np.unique([0, scanner.views // 2, scanner.views // 5, 2 * scanner.views // 3]).tolist()
+    factors, known = by_line(theirs.efficiencies()), np.flatnonzero(projected.any(axis=(0, 1, 3)))
+    crossing = [0, scanner.views // 2]
+    lines = [_line(theirs, projected, view, scanner.segments[0].sinograms) for view in crossing]
+    views = np.union1d(crossing, known[[known.size // 5, 2 * known.size // 3]]).tolist()
     whole, total, tried = np.ones(grid.shape, bool), np.square(projected[:, :, views], dtype=float).sum(), []
+
+    def planned(options: dict[str, Any]) -> Restriction:
+        return PETProjector(scanner, grid, factors=factors, **options).restrict(whole, views=views)
+
     # A fitted filter is never quite none, and costs as much as the projection, so none is tried first.
-    for rays, square, filtered in itertools.product(RAYS, (False, True), (False, True)):
-        options: dict[str, Any] = {"rays": rays, "square": square, "axial_offset": axial_offset(grid)}
-        if filtered:
-            options["filters"] = _filters(PETPlan(PETProjector(scanner, grid, **options), whole, None, views), lines)
-        plan = PETPlan(PETProjector(scanner, grid, **options), whole, None, views)
-        ours, base = (plan.forward(theirs.tensor(image)).numpy() for image in (probe, level))
-        wanted = projected.ravel()[plan.bins].astype(float)
-        # Bins that the guess does not reach count against it too.
-        squares = np.square(ours * _ratio(flat.ravel()[plan.bins], base) - wanted).sum() + abs(total - wanted @ wanted)
-        tried.append((squares, options))
-        if squares <= EXACT**2 * total:
+    for options, filtered in itertools.product(_guesses(data, grid), (False, True)):
+        options = options | {"filters": _filters(planned(options), lines)} if filtered else options
+        plan = planned(options)
+        ours, wanted = plan.forward(theirs.tensor(probe)).numpy(), projected.ravel()[plan.bins]
+        # A filter's weights need not sum to 1. Bins that the guess does not reach count against it.
+        scale = dot(ours, wanted) / dot(ours, ours) if filtered else 1.0
+        squares = np.square(scale * ours - wanted, dtype=float).sum() + abs(total - dot(wanted, wanted))
+        tried.append((squares, scale, options))
+        if squares <= (TIMED_EXACT if scanner.timing_resolution else EXACT) ** 2 * total:
             break
-    options = min(tried, key=lambda pair: pair[0])[1]
-    base = PETProjector(scanner, grid, **options).project(torch.from_numpy(level)).numpy()
-    return PETProjector(scanner, grid, factors=_ratio(flat, base), **options)
+    _, scale, options = min(tried, key=lambda found: found[0])
+    return PETProjector(scanner, grid, factors=factors * np.float32(scale), **options)
 
 
-def _ratio(theirs: Array, ours: Array) -> Array:
-    return np.divide(theirs, ours, out=np.zeros_like(theirs), where=ours > 0)
-
-
-def _line(theirs: SIRFOperator, flat: Array, view: int, direct: int) -> tuple[int, Array]:
+def _line(theirs: SIRFOperator, projected: Array, view: int, direct: int) -> tuple[int, Array]:
     """A live bin of this view, near the middle of the `direct` sinograms; and its back-projection."""
-    live = np.argwhere(flat[0, :, view] > 0)
+    timing = len(projected) // 2
+    live = np.argwhere(projected[timing, :, view] > 1e-12 * projected[timing].max())
     if not live.size:
         raise InputError(f"its view {view} is dead")
-    sinogram, place = live[np.abs(live - (direct // 2, flat.shape[3] // 2)).sum(axis=1).argmin()]
-    one = np.zeros_like(flat)
-    one[0, sinogram, view, place] = 1
-    return int(one.argmax()), theirs.back_project(torch.from_numpy(one)).numpy()
+    sinogram, place = live[np.abs(live - (direct // 2, projected.shape[3] // 2)).sum(axis=1).argmin()]
+    one = np.zeros(projected.shape, np.float32)
+    one[timing, sinogram, view, place] = 1
+    at = np.ravel_multi_index((timing, sinogram, view, place), one.shape)
+    return int(at), theirs.back_project(torch.from_numpy(one)).numpy()
 
 
-def _filters(plan: PETPlan, lines: list[tuple[int, Array]]) -> list[Array]:
+def _filters(plan: Restriction, lines: list[tuple[int, Array]]) -> list[Array]:
     """The separable filter that takes our back-projections of single bins to theirs."""
     pairs = [
         (plan.adjoint(torch.from_numpy(plan.bins == at).float()).numpy().reshape(image.shape), image)

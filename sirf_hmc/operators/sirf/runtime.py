@@ -1,11 +1,11 @@
-"""Load SIRF, and borrow its process-wide settings for the length of a call."""
+"""Load SIRF or STIR, and borrow their process-wide settings for the length of a call."""
 
 from __future__ import annotations
 
-import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -14,6 +14,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from sirf_hmc.errors import InputError
+from sirf_hmc.operators.sirf import plain
 
 
 class SIRFWarning(UserWarning):
@@ -27,14 +28,40 @@ def stir() -> Any:
         module = import_module("sirf.STIR")
     except ImportError as error:
         raise InputError(
-            f"this needs SIRF 3.9 or later, which does not load ({error}); it is not on PyPI: see docs/sirf.md"
+            f"this needs SIRF 3.9 or later, which does not load ({error}), or `import stir` first: see docs/sirf.md"
         ) from None
-    # On first use, torch and STIR each reset OpenMP's thread count to a default of their own. STIR
-    # crashes on more threads than a projector was set up with, so get both resets over with now.
+    _settle(module.set_max_omp_threads)
+    return module
+
+
+@cache
+def _settle(set_threads: Callable[[int], None]) -> None:
+    """On first use, torch and STIR each reset OpenMP's thread count to a default of their own.
+
+    STIR crashes on more threads than a projector was set up with, so get both resets over with now.
+    """
     with _openmp_threads(None):
         torch.get_num_threads()
-        module.set_max_omp_threads(2)
-    return module
+        set_threads(2)
+
+
+def _in_use() -> tuple[Any, Any]:
+    """`sirf.STIR` and `stir`. Each is None unless the script has imported it; with neither, SIRF is loaded."""
+    own = plain.library()
+    if own is not None:
+        _settle(own.set_num_threads)
+    return stir() if own is None or sys.modules.get("sirf.STIR") else None, own
+
+
+def errors() -> tuple[type[Exception], ...]:
+    """What they raise."""
+    sirf, own = _in_use()
+    return (*([sirf.error] if sirf else []), *([RuntimeError] if own else []))
+
+
+def most_threads() -> int:
+    sirf, own = _in_use()
+    return sirf.get_max_omp_threads() if sirf else own.get_max_num_threads()
 
 
 @cache
@@ -67,35 +94,39 @@ def borrowed(threads: int | None = None) -> Iterator[None]:
 
     The count is set on every call because torch shares OpenMP with STIR, and a chain holds torch to one thread.
     """
-    module = stir()
-    data = module.AcquisitionData
-    scheme, verbosity = data.get_storage_scheme(), module.get_verbosity()
-    try:
-        if verbosity:
-            module.set_verbosity(0)
-        if scheme != "memory":
-            data.set_storage_scheme("memory")
+    sirf, own = _in_use()
+    settings: list[tuple[Any, Any, object]] = [(own.Verbosity.get, own.Verbosity.set, 0)] if own else []
+    if sirf:
+        data = sirf.AcquisitionData
+        settings += [
+            (sirf.get_verbosity, sirf.set_verbosity, 0),
+            (data.get_storage_scheme, data.set_storage_scheme, "memory"),
+        ]
+    with ExitStack() as undo:
+        for read, write, wanted in settings:
+            if (found := read()) != wanted:
+                write(wanted)
+                undo.callback(write, found)
         with _openmp_threads(threads):
             yield
-    finally:
-        if scheme != "memory":
-            data.set_storage_scheme(scheme)
-        if verbosity:
-            module.set_verbosity(verbosity)
 
 
-def require(value: Any, kind: str, name: str) -> None:
-    """Refuse anything but a filled-in `sirf.STIR` object of this kind."""
-    if not isinstance(value, getattr(stir(), kind)):
-        raise InputError(f"{name} must be a sirf.STIR.{kind}, not {type(value).__name__}")
-    if value.handle is None:
+def is_a(value: Any, kind: str) -> bool:
+    """Whether it is of this class of SIRF's, or of STIR's own that stands for it."""
+    if isinstance(value := plain.adopted(value), plain.Adopted):
+        return kind in value.kinds
+    return (sirf := _in_use()[0]) is not None and isinstance(value, getattr(sirf, kind))
+
+
+def require(value: Any, kind: str, name: str) -> Any:
+    """Refuse anything but a filled-in object of this kind. It is returned with SIRF's calls."""
+    if not is_a(value, kind):
+        raise InputError(
+            f"{name} must be a sirf.STIR.{kind} or STIR's own equal, not {type(plain.native(value)).__name__}"
+        )
+    if getattr(value, "handle", True) is None:
         raise InputError(f"{name} is an empty {kind}")
-
-
-def stated(text: str, key: str) -> str:
-    """A value from the text in which STIR describes an object; empty if there is no such key."""
-    found = re.search(rf"^\s*{re.escape(key)}[^:\n]*:=?(.*)$", text, re.IGNORECASE | re.MULTILINE)
-    return found[1].strip() if found else ""
+    return plain.adopted(value)
 
 
 @contextmanager
@@ -103,19 +134,19 @@ def explained(what: str) -> Iterator[None]:
     """Turn SIRF's exceptions into one line."""
     try:
         yield
-    except stir().error as error:
+    except errors() as error:
         reason = " ".join(str(error).split(" exception caught at line")[0].replace("\\n", " ").split()).strip("?'\" ")
-        raise InputError(f"SIRF cannot {what}: {reason}") from None
+        raise InputError(f"{'STIR' if isinstance(error, RuntimeError) else 'SIRF'} cannot {what}: {reason}") from None
 
 
 def set_up(call: Callable[[Any], None], image: Any, name: str) -> int:
     """Set up a model or an objective function by `call(image)`, and return the most threads that it can run on."""
-    found = stir().get_max_omp_threads()
+    found = most_threads()
     # Starting from two or more shows whether the matrix insists on one.
     with borrowed(max(found, 2)), explained(f"set up {name}"):
-        offered = stir().get_max_omp_threads()
+        offered = most_threads()
         call(image)
-        uncached = stir().get_max_omp_threads() == 1 < offered
+        uncached = most_threads() == 1 < offered
     if not uncached:
         return found
     # The one setting that is not put back: on more threads, the user's next call to this model would crash.
@@ -132,7 +163,7 @@ def set_up(call: Callable[[Any], None], image: Any, name: str) -> int:
 
 def nudged(image: Any) -> Any:
     """The image moved by a micrometre: the same to every check, but a new geometry to a SPECT matrix."""
-    return image.zoom_image((1.0, 1.0, 1.0), (1e-3, 0.0, 0.0))
+    return image.raised(1e-3) if isinstance(image, plain.Image) else image.zoom_image((1.0, 1.0, 1.0), (1e-3, 0.0, 0.0))
 
 
 def set_up_afresh(call: Callable[[Any], None], image: Any, name: str, sensitivity: Callable[[], Any]) -> int:

@@ -16,6 +16,7 @@ from sirf_hmc.geometry import Array, EnergyWindow, ScanGeometry
 from sirf_hmc.io.acquisition import option_values
 from sirf_hmc.nuclides import nuclide_named
 from sirf_hmc.operators.sirf import data as sirf_data
+from sirf_hmc.operators.sirf import plain
 from sirf_hmc.operators.sirf.runtime import SIRFWarning, borrowed, nudged, require, set_up, stir
 from sirf_hmc.operators.spect.projector import SPECTProjector
 from sirf_hmc.physics.photopeak import Photopeak, camera_of, open_ends, response_of, why_no_body, why_no_lines
@@ -41,19 +42,19 @@ def spectub_model(
         psf: (σ₀ in mm, slope).
 
     Returns:
-        The model, which also serves OSEM.
+        The model, which also serves OSEM. For plain STIR it is a pair of projectors.
     """
-    require(data, "AcquisitionData", "the data template")
+    data, image = require(data, "AcquisitionData", "the data template"), require(image, "ImageData", "the image")
     if data.modality != "NM":
         raise InputError(f"SPECTUB needs SPECT data, but the template's modality is {data.modality}")
     values = sirf_data.attenuation_of(mu, sirf_data.grid_of(image))
-    if values is not None and mirrors_attenuation():
+    if values is not None and mirrors_attenuation(isinstance(data, plain.Sinograms)):
         values = values[..., ::-1]
-    return _model(data, image, values, None if psf is None else checked_psf(psf))
+    return plain.native(_model(data, image, values, None if psf is None else checked_psf(psf)))
 
 
 def is_ours(model: Any) -> bool:
-    return isinstance(model, _model_class())
+    return hasattr(model, "handle") and isinstance(model, _model_class())
 
 
 @cache
@@ -90,6 +91,8 @@ def _model_class() -> type:
 
 
 def _model(data: Any, image: Any, mu: Array | None, psf: tuple[float, float] | None) -> Any:
+    if isinstance(data, plain.Sinograms):
+        return plain.Model(plain.spectub_pair(None if mu is None else sirf_data.image_like(image, mu), psf))
     with borrowed():
         matrix = stir().SPECTUBMatrix()
         matrix.set_keep_all_views_in_cache(True)
@@ -103,16 +106,18 @@ def _model(data: Any, image: Any, mu: Array | None, psf: tuple[float, float] | N
 
 
 @cache
-def mirrors_attenuation() -> bool:
+def mirrors_attenuation(of_stir: bool = False) -> bool:
     """Whether the installed SPECTUB reads its attenuation map mirrored in x, found by trying it.
 
     A point inside a small absorber is dimmed in every view. Its mirror image is not.
     """
-    data, image = sirf_data.spect_templates(ScanGeometry.circular(4, 2, 12, 10.0, 150.0))
+    data, image = sirf_data.spect_templates(ScanGeometry.circular(4, 2, 12, 10.0, 150.0), of_stir)
     mu, point = np.zeros((2, *image.dimensions()))
     mu[0, 3:6, 2:5], point[0, 4, 3] = 0.5, 1
     model = _model(data, image, mu, None)
     with borrowed():
+        if of_stir:
+            model.set_up(data, image)
         views = [model.forward(sirf_data.image_like(image, x), 0, 1).as_array() for x in (point, point[..., ::-1])]
     straight, mirrored = (counts.sum(axis=(0, 1, 3)).max() < 0.7 for counts in views)
     if straight == mirrored:
@@ -120,9 +125,9 @@ def mirrors_attenuation() -> bool:
     return bool(mirrored)
 
 
-def mirror_notes() -> tuple[str, ...]:
+def mirror_notes(image: Any) -> tuple[str, ...]:
     """Warn about a SPECT model of the user's own, and return the same words for the run's record."""
-    if not mirrors_attenuation():
+    if not mirrors_attenuation(isinstance(image, plain.Image)):
         return ()
     warnings.warn(MIRRORED, SIRFWarning, stacklevel=3)
     return (MIRRORED,)
@@ -173,7 +178,7 @@ class FastSPECTModel:
     ) -> None:
         self.grid = sirf_data.grid_of(image)
         self.geometry = sirf_data.geometry_of(data)
-        self._data, self._image = data, image
+        self._data, self._image = plain.adopted(data), plain.adopted(image)
         self._terms: dict[str, Array] = {}
         if psf is not None and collimator is not None:
             raise InputError("psf= and collimator= both give the PSF; choose one")
@@ -197,7 +202,7 @@ class FastSPECTModel:
     def set_up(self, data: Any, image: Any) -> None:
         """Only checks the templates: the model is ready once built."""
         sirf_data.require_grid(image, self.grid, "the image template")
-        if data is not self._data and sirf_data.geometry_of(data) != self.geometry:
+        if plain.native(data) is not plain.native(self._data) and sirf_data.geometry_of(data) != self.geometry:
             raise InputError("the data do not have the geometry that the FastSPECTModel was built for")
 
     def set_background_term(self, term: Any) -> None:
@@ -224,22 +229,22 @@ class FastSPECTModel:
         values = values * self._subset(subset_num, num_subsets)
         if out is None:
             return self.acquisition(values)
-        out.fill(sirf_data.from_views(values))
+        plain.adopted(out).fill(sirf_data.from_views(values))
         return out
 
     def backward(self, data: Any, subset_num: int = 0, num_subsets: int = 1, out: Any = None) -> Any:
         """Pᵀ y."""
         values = self.operator.adjoint(self.views(data) * self._subset(subset_num, num_subsets)).numpy()
         out = self._image.get_uniform_copy(0) if out is None else out
-        out.fill(values)
-        return out
+        plain.adopted(out).fill(values)
+        return plain.native(out)
 
     def acquisition(self, views: Array) -> Any:
         """The inverse of `views`."""
         with borrowed():
             out = self._data.get_uniform_copy(0)
         out.fill(sirf_data.from_views(views))
-        return out
+        return plain.native(out)
 
     def _subset(self, number: int, count: int) -> Array:
         if not 0 <= number < count:

@@ -10,7 +10,7 @@ import numpy as np
 from sirf_hmc.geometry import Array, ImageGrid, Scan, ScanGeometry
 from sirf_hmc.operators.sirf import data as sirf_data
 from sirf_hmc.operators.sirf.operator import SIRFOperator
-from sirf_hmc.operators.sirf.runtime import stir
+from sirf_hmc.operators.sirf.runtime import is_a
 from sirf_hmc.operators.sirf.spect import spectub_model
 from sirf_hmc.operators.spect.inputs import MapLike, SPECTModel
 
@@ -32,7 +32,7 @@ class SPECTUBOperator(SIRFOperator, SPECTModel):
         energy: float | None = None,
     ) -> None:
         self._take(geometry, mu, psf, energy=energy)
-        if isinstance(mu, stir().ImageData):
+        if is_a(mu, "ImageData"):
             sirf_data.require_grid(mu, self.grid, "mu")
         orbit = self.geometry.single_orbit()
         self._order = np.arange(len(self.geometry.angles)) if orbit is None else orbit[0]

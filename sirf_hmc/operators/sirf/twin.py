@@ -14,10 +14,12 @@ from sirf_hmc.arrays import blocks_of, dot
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.operators.base import Planned
+from sirf_hmc.operators.pet.projector import PETProjector
+from sirf_hmc.operators.restriction import Restriction
 from sirf_hmc.operators.sirf.data import grid_of, image_like
 from sirf_hmc.operators.sirf.operator import REPEAT_LIMIT, SIRFOperator
 from sirf_hmc.operators.sirf.pet import scanner_of
-from sirf_hmc.operators.sirf.recognition import off_the_rim, ray_tracing_twin, spectub_twin
+from sirf_hmc.operators.sirf.recognition import off_the_rim, pet_twin, spectub_twin
 from sirf_hmc.operators.sirf.runtime import borrowed, explained
 
 LIMIT = 0.005  # on a probe of scattered hot voxels, which shows a difference far more than a patient does
@@ -38,6 +40,7 @@ class Twin:
         sensitivity: Pᵀ1.
         threads: Those that SIRF's model can run on.
         sums: Of the probe's expected counts and of the measured ones, over interleaved bins.
+        subset: The views that were probed, as SIRF numbers them. The gradient and the sensitivity are theirs.
     """
 
     operator: Planned
@@ -48,6 +51,7 @@ class Twin:
     sensitivity: Array
     threads: int
     sums: Array
+    subset: tuple[int, int]
 
     def still_holds(self, model: Any, image: Any, data: Any, counts: Array) -> bool:
         """SIRF's objects can be changed in place."""
@@ -56,7 +60,7 @@ class Twin:
         with borrowed(self.threads), explained("project with the acquisition model"):
             out, probe = data.get_uniform_copy(0), image_like(image, self.probe)
             probe.set_modality(data.modality)
-            model.forward(probe, 0, 1, out)
+            model.forward(probe, *self.subset, out)
         return np.allclose([_sums(out.as_array()), _sums(counts)], self.sums, rtol=REPEAT_LIMIT / 10, atol=0)
 
 
@@ -65,28 +69,38 @@ def _sums(values: Array) -> Array:
 
 
 def _difference(ours: Array, theirs: Array, size: Array) -> float:
-    change = (ours - theirs).ravel()
+    change = np.subtract(ours, theirs, out=ours).ravel()
     return math.sqrt(dot(change, change) / (dot(size.ravel(), size.ravel()) or math.nan))
 
 
-def twin_of(model: Any, image: Any, data: Any, counts: Array) -> Twin:
-    """An `InputError` says why there is none."""
+class _SomeViews(Planned):
+    def __init__(self, whole: PETProjector, views: list[int]) -> None:
+        self._whole, self._views, self.image_shape, self.data_shape = whole, views, whole.image_shape, whole.data_shape
+
+    def restrict(self, support: Array, threads: int | None = None) -> Restriction:
+        return self._whole.restrict(support, threads, self._views)
+
+
+def twin_of(model: Any, image: Any, data: Any, counts: Array, mu: Array | None = None, sparing: bool = False) -> Twin:
+    """An `InputError` says why there is none. `sparing` is as for `SIRFOperator`."""
     spect, grid = data.modality == "NM", grid_of(image)
     if not spect:
         scanner_of(data)
-    ours: Planned | None = spectub_twin(model, data, grid) if spect else None
-    theirs = SIRFOperator(model, image, data, checked=False)
+    ours: Planned | None = spectub_twin(model, data, grid, mu) if spect else None
+    theirs = SIRFOperator(model, image, data, checked=False, sparing=sparing)
     probe = np.random.default_rng(0).random(grid.shape) ** SPIKY
-    probe = (PEDESTAL + probe * (1 if spect else off_the_rim(grid, False) * off_the_rim(grid, True))).astype(np.float32)
+    probe = (PEDESTAL + probe * (1 if spect else off_the_rim(grid, data))).astype(np.float32)
     projected = theirs.project(torch.from_numpy(probe)).numpy()
     if not (np.isfinite(projected).all() and projected.any()):
         raise InputError("it gives only zeros, NaN or infinity")
-    ours = ours or ray_tracing_twin(theirs, data, probe, projected)
-    forward = _difference(ours.project(torch.from_numpy(probe)).numpy(), projected, projected)
+    probed = ours = ours or pet_twin(theirs, data, probe, projected)
+    if isinstance(ours, PETProjector) and theirs.subset[1] > 1:
+        probed = _SomeViews(ours, np.flatnonzero(projected.any(axis=(0, 1, 3))).tolist())
+    forward = _difference(probed.project(torch.from_numpy(probe)).numpy(), projected, projected)
     if not forward <= LIMIT:
         raise InputError(f"the nearest built-in projector differs from it by {forward:.1%}")
 
-    scale = np.float32(counts.sum(dtype=float) / projected.sum(dtype=float))
+    scale = np.float32(counts.sum(dtype=float) / projected.sum(dtype=float) / theirs.subset[1])
     probe, slope = probe * scale, np.multiply(projected, scale, out=projected)
     slope[slope < 1e-12 * slope.max()] = 0
     if theirs.background is not None:
@@ -94,9 +108,9 @@ def twin_of(model: Any, image: Any, data: Any, counts: Array) -> Twin:
     sums, flat = np.array([_sums(slope), _sums(counts)]), slope.ravel()
     for at in blocks_of(flat.size):
         flat[at] = 1 - np.divide(counts.ravel()[at], flat[at], out=np.zeros_like(flat[at]), where=flat[at] > 0)
-    sensitivity = ours.back_project(torch.ones(ours.data_shape)).numpy()
+    sensitivity = probed.back_project(torch.ones(ours.data_shape)).numpy()
     images, seconds = [], []
-    for operator in (ours, theirs):
+    for operator in (probed, theirs):
         began = time.perf_counter()
         images.append(operator.back_project(torch.from_numpy(slope)).numpy())
         seconds.append(time.perf_counter() - began)
@@ -106,4 +120,4 @@ def twin_of(model: Any, image: Any, data: Any, counts: Array) -> Twin:
     ours.background, ours.notes = theirs.background, ours.notes + theirs.notes
     ours.forget()
     speed = seconds[1] / seconds[0]
-    return Twin(ours, max(forward, backward), speed, probe, images[1], sensitivity, theirs.threads, sums)
+    return Twin(ours, max(forward, backward), speed, probe, images[1], sensitivity, theirs.threads, sums, theirs.subset)

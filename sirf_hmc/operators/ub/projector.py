@@ -17,6 +17,7 @@ from sirf_hmc.arrays import non_negative
 from sirf_hmc.collimators import checked_psf
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
+from sirf_hmc.io.attenuation import AttenuationMap
 from sirf_hmc.operators.base import Detector, Planned, Stored
 from sirf_hmc.operators.restriction import Restriction
 from sirf_hmc.operators.simd import WIDTH
@@ -39,6 +40,7 @@ class UBProjector(Planned):
         psf: (σ₀ in mm, slope).
         axial: Whether the PSF also acts along the rows.
         cut: The sds at which the PSF ends.
+        by_views: Take counts as (view, row, bin), like a scan of ours, and so get all that a run does for one.
     """
 
     kind = "spectub twin"
@@ -55,6 +57,7 @@ class UBProjector(Planned):
         psf: tuple[float, float] | None = None,
         axial: bool = True,
         cut: float = 2.0,
+        by_views: bool = False,
     ) -> None:
         views, rows, bins = scan.shape
         if grid.shape[0] != rows or not math.isclose(grid.spacing[1], grid.spacing[2], rel_tol=1e-4):
@@ -64,7 +67,16 @@ class UBProjector(Planned):
         self.scan, self.grid, self.axial, self.cut = scan, grid, bool(axial), number_between("cut", cut, 0, 10)
         self.image_shape, self.data_shape = grid.shape, (1, rows, views, bins)
         self.mu = None if mu is None else non_negative(mu, grid.shape, "mu", np.float32)
-        self.psf = None if psf is None else checked_psf(psf)
+        self.psf, self.by_views = None if psf is None else checked_psf(psf), bool(by_views)
+        self.attenuation = None if self.mu is None else AttenuationMap.whole(self.mu)
+        if by_views:
+            self.geometry, self.data_shape, self.view_axis = scan, scan.shape, 0
+
+    def on_views(self) -> UBProjector:
+        """With its notes and its constant term."""
+        made = UBProjector(self.scan, self.grid, self.mu, self.psf, self.axial, self.cut, True)
+        made.notes, made.background = self.notes, None if self.background is None else self.background[0].swapaxes(0, 1)
+        return made
 
     def restrict(self, support: Array, threads: int | None = None) -> Restriction:
         return _Plan(self, support, threads)
@@ -72,11 +84,11 @@ class UBProjector(Planned):
     def detector_layout(self) -> Detector:
         # A blurred voxel is a point here, so only its averaging adds a box.
         sigma, box = sigma_at_axis(self.psf, self.scan) * self.axial, self.grid.spacing[1] ** 2 / 12
-        return Detector(sigma, (1, 3), (self.scan.row_size, self.scan.bin_size), (0.0, box))
+        return Detector(sigma, (1, 3 - self.by_views), (self.scan.row_size, self.scan.bin_size), (0.0, box))
 
     def with_attenuation(self, factor: float) -> UBProjector | None:
-        mu = self.mu
-        return None if mu is None else UBProjector(self.scan, self.grid, factor * mu, self.psf, self.axial, self.cut)
+        others = self.psf, self.axial, self.cut, self.by_views
+        return None if self.mu is None else UBProjector(self.scan, self.grid, factor * self.mu, *others)
 
     def facts(self) -> dict[str, str]:
         facts = spect_facts(self.mu, self.psf)
@@ -85,16 +97,21 @@ class UBProjector(Planned):
         return facts
 
     def stored(self) -> Stored:
-        values = {"scan": asdict(self.scan), "psf": self.psf, "axial": self.axial, "cut": self.cut}
+        values = {
+            "scan": asdict(self.scan),
+            "psf": self.psf,
+            "axial": self.axial,
+            "cut": self.cut,
+            "by_views": self.by_views,
+        }
         return Stored(values, {} if self.mu is None else {"mu": self.mu})
 
     @classmethod
     def restored(cls, values: Mapping[str, Any], arrays: Mapping[str, Array], grid: ImageGrid | None) -> UBProjector:
         if grid is None:
             raise InputError("it has no grid")
-        return cls(
-            ScanGeometry(**values["scan"]), grid, arrays.get("mu"), *(values[k] for k in ("psf", "axial", "cut"))
-        )
+        own = {name: values[name] for name in ("psf", "axial", "cut", "by_views") if name in values}
+        return cls(ScanGeometry(**values["scan"]), grid, arrays.get("mu"), **own)
 
 
 class _Plan(Restriction):
@@ -141,7 +158,8 @@ class _Plan(Restriction):
             if not real.size:
                 return None
             places = ((places - real[0] + 1) * self._height).astype(np.int32)
-            bins = ((rows * len(scan.angles) + view) * scan.bins + real[:, None]).ravel()
+            lines = view * scan.rows + rows if model.by_views else rows * len(scan.angles) + view
+            bins = (lines * scan.bins + real[:, None]).ravel()
             return kernels.View(seen * self._height, codes, *tables[:3], places, tables[4]), bins
 
         with ThreadPoolExecutor(threads or torch.get_num_threads()) as pool:
