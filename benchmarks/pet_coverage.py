@@ -2,9 +2,9 @@
 
     python benchmarks/pet_coverage.py --scans 20
 
-The terms: 3e6 prompts, of which 20% are randoms and 25% scatter, both known; 4 mm voxels, simulated from a third of
-that with a 5 mm FWHM; uneven normalisation; a new placing of the spheres for each scan; one chain of 100 draws with the
-default warm-up. Every scan counts, whatever its verdict.
+The terms: 3e6 prompts, of which 20% are randoms and 25% scatter; a scatter estimate that is 10% too high or too low,
+in turn; 4 mm voxels, simulated from a third of that with a 5 mm FWHM; uneven normalisation; a new placing of the
+spheres for each scan; one chain of 100 draws with the default warm-up. Every scan counts, whatever its verdict.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from sirf_hmc import Image, ImageGrid, Labels, PETGeometry, PETProjector, sample
 from sirf_hmc.simulation.phantoms import LONG, Ellipsoid
 from sirf_hmc.simulation.scans import block_sums
 
-PROMPTS, FWHM = 3e6, 5.0
+PROMPTS, FWHM, OFF = 3e6, 5.0, 0.1
 SPHERES = {13: 4.0, 17: 4.0, 22: 4.0, 28: 4.0, 30: 0.25, 37: 0.25}  # diameter in mm, and uptake over the background's
 SCANNER = PETGeometry.cylindrical(9, 192, 245.0, 8.0, 59, span=3, max_ring_difference=7)
 
@@ -42,7 +42,8 @@ def scores(number: int) -> dict[str, tuple[bool, float, float]]:
     gain = PROMPTS * (1 - RANDOMS - SCATTER) / trues.sum(dtype=float)
     trues *= gain
     extra, mu = background(trues, SCANNER), block_sums(WATER * body, 3) / 27
-    operator = PETProjector(SCANNER, grid, mu, factors=efficiency, background=extra, fwhm=FWHM)
+    estimate = extra + (-1) ** number * OFF * (extra - RANDOMS * PROMPTS / trues.size)
+    operator = PETProjector(SCANNER, grid, mu, factors=efficiency, background=estimate, fwhm=FWHM)
     names = [f"{'hot' if uptake > 1 else 'cold'}, {size} mm" for size, uptake in SPHERES.items()]
     regions = {"background": Ellipsoid((0, 0, 0), (20, 22, 22)).on(grid)}
     options = {"chains": 1, "draws": 100, "seed": number, "progress": False, "warn": False, "workers": 1}

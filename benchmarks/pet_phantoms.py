@@ -1,4 +1,4 @@
-"""A brain for the PET benchmarks, and the backgrounds that they add."""
+"""A brain for the PET benchmarks, the backgrounds that they add, and their lines of response."""
 
 from __future__ import annotations
 
@@ -41,3 +41,14 @@ def background(trues: np.ndarray, scanner: PETGeometry) -> np.ndarray:
     scatter = ndimage.gaussian_filter1d(trues.mean(axis=2, keepdims=True), 50 / step, mode="constant")
     scatter *= SCATTER * total / scatter.sum(dtype=float) / scanner.views
     return np.broadcast_to(scatter + np.float32(RANDOMS * total / trues.size), trues.shape).copy()
+
+
+def line_ends(scanner: PETGeometry, view: int) -> list[np.ndarray]:
+    """A view's two, each as (sinogram, bin, z y x) in mm, for parallelproj."""
+    heights = [(np.arange(s.sinograms) - (s.sinograms - 1) / 2) * scanner.axial_step(s) for s in scanner.segments]
+    z, tilts = np.concatenate(heights)[:, None], np.repeat(scanner.slopes(), list(map(len, heights)), axis=1).T
+    s, sin, cos = scanner.offsets(), np.sin(scanner.angles[view]), np.cos(scanner.angles[view])
+    return [
+        np.stack(np.broadcast_arrays(z - a * tilts, s * sin - a * cos, s * cos + a * sin), -1).astype(np.float32, "C")
+        for a in np.outer([-1, 1], np.sqrt(scanner.radius**2 - s**2))
+    ]

@@ -16,7 +16,7 @@ import numpy as np
 import sirf.STIR as pet
 import torch
 from common import seconds
-from pet_phantoms import brain
+from pet_phantoms import brain, line_ends
 
 from sirf_hmc import FastPETModel, PETProjector
 
@@ -24,22 +24,12 @@ from sirf_hmc import FastPETModel, PETProjector
 def parallelproj(library: str, operator: PETProjector, image: np.ndarray) -> tuple[float, np.ndarray]:
     """The time inside its two calls, view by view, and its projection in voxel widths."""
     calls, scanner, grid = ctypes.CDLL(library), operator.scanner, operator.grid
-    heights = np.concatenate(
-        [(np.arange(s.sinograms) - (s.sinograms - 1) / 2) * scanner.axial_step(s) for s in scanner.segments]
-    )
-    tilts = np.repeat(scanner.gradients(), [s.sinograms for s in scanner.segments], axis=1).T
-    s, spacing = scanner.offsets(), np.array(grid.spacing, np.float32)
+    spacing = np.array(grid.spacing, np.float32)
     origin, shape = (-(np.array(grid.shape) - 1) / 2 * spacing).astype(np.float32), np.array(grid.shape, np.int32)
     out, back, took = np.zeros(operator.data_shape, np.float32), np.zeros_like(image), 0.0
-    for view, angle in enumerate(scanner.angles):
-        sin, cos = np.sin(angle), np.cos(angle)
-        start, end = (
-            np.stack(
-                np.broadcast_arrays(heights[:, None] - a * tilts, s * sin - a * cos, s * cos + a * sin), -1
-            ).astype(np.float32, "C")
-            for a in np.outer([-1, 1], np.sqrt(scanner.radius**2 - s**2))
-        )
-        values, began = np.zeros(tilts.shape, np.float32), time.perf_counter()
+    for view in range(scanner.views):
+        start, end = line_ends(scanner, view)
+        values, began = np.zeros(start.shape[:2], np.float32), time.perf_counter()
         for call, volume in ((calls.joseph3d_fwd, image), (calls.joseph3d_back, back)):
             call(
                 *(a.ctypes for a in (start, end, volume, origin, spacing, values)),

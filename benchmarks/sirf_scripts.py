@@ -93,7 +93,7 @@ def phantom(folder: Path, zoom: float = 1) -> tuple[Any, Any, Any]:
 def engines(folder: Path) -> None:
     model, data, image = phantom(folder, 0.25)
     ours, theirs = (run(model, data, image, engine=name, seed=seed) for seed, name in enumerate(("builtin", "sirf")))
-    regions = ours._patches()
+    regions = ours.rows._patches()
     for name, a, b in zip(
         regions, *(map(Estimate.of, one.region_means(regions).values()) for one in (ours, theirs)), strict=True
     ):

@@ -8,27 +8,41 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
 from sirf_hmc.arrays import blocks_of, dot
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
 from sirf_hmc.model.blocks import Gradients, Parameters
-from sirf_hmc.model.detector_blur import LEAST_KEPT
 from sirf_hmc.model.effects import Effect, Resolution
 from sirf_hmc.model.terms import Measured, ProjectedTerm
 from sirf_hmc.operators.pet.events import EventProjector
 from sirf_hmc.operators.pet.sheets import ListPlan
 
+BOXES = 1 / 6  # voxels²; the blur that the voxels' own size adds, and a scanner does not
+
+
+def _narrowed(taps: Array) -> Array:
+    """With `BOXES` less variance, or with none. A power of a Gaussian is a narrower one."""
+    squares = (np.arange(taps.size) - taps.size // 2) ** 2
+
+    def raised(power: float) -> Array:
+        own = (taps.astype(float) / taps.max()) ** power
+        return own / own.sum()
+
+    wanted, highest = raised(1) @ squares - BOXES, 1e3
+    power = (
+        brentq(lambda p: raised(p) @ squares - wanted, 1, highest) if raised(highest) @ squares < wanted else highest
+    )
+    return raised(power) * taps.sum()
+
 
 def _widened(operator: EventProjector, effect: Resolution, ratios: Array) -> list[Array]:
-    """The image's filters, as `Resolution` would leave them. Events have no neighbours for it to act on."""
-    filters, spacing = [], operator.grid.spacing
-    for taps, ratio, step in zip(operator.projector.filters, ratios[[0, 1, 1]], spacing, strict=True):
-        amount, padded = ((ratio**2 - 1) * effect.sigma**2 / step**2 - 1 / 6) / 2, np.pad(taps, 1)
-        own = np.maximum(np.convolve(taps, [amount, 1 - 2 * amount, amount]), LEAST_KEPT * padded)
-        filters.append((own * (taps.sum() / own.sum())).astype(np.float32))
-    return filters
+    """The image's filters, as `Resolution` leaves them for `ratios` of 1 or more. Events have no neighbours to blur."""
+    amounts = (ratios[[0, 1, 1]] ** 2 - 1) * effect.sigma**2 / np.square(operator.grid.spacing) / 2
+    pairs = zip(operator.projector.filters, amounts, strict=True)
+    return [np.convolve(_narrowed(taps), [own, 1 - 2 * own, own]).astype(np.float32) for taps, own in pairs]
 
 
 def as_affected(operator: EventProjector, effects: tuple[Effect, ...]) -> EventProjector:

@@ -45,7 +45,14 @@ def test_a_kernels_posterior_is_that_of_its_coefficients_on_the_product_of_the_m
     sd = np.sqrt(np.average((images - mean) ** 2, 0, weights))
     operator = MatrixOperator(matrix, shape, grid=ImageGrid(shape, 1.0))
     run = sample(
-        operator, counts, prior=KernelPrior(anatomy, prior), support="all", chains=2, draws=400, progress=False
+        operator,
+        counts,
+        prior=KernelPrior(anatomy, prior),
+        support="all",
+        chains=2,
+        draws=400,
+        target_accept=0.95,
+        progress=False,
     )
     assert np.abs((run.mean().ravel() - mean) / sd).max() < 4 / np.sqrt(300)
     np.testing.assert_allclose(run.sd().ravel(), sd, rtol=4 / np.sqrt(2 * 300))

@@ -146,11 +146,11 @@ def test_a_run_on_events_has_the_sinograms_errors_and_a_report_and_resumes(tmp_p
     np.testing.assert_allclose(whole.pilot, binned.pilot, atol=1e-3)
     # More background leaves less for the image, by about its share of the counts.
     changes = [
-        run.store.read("inputs/systematics/shared") @ run.pilot[run.support] / run.pilot.sum()
+        run.store.read("inputs/systematics/shared") @ (run.pilot[run.support] * run.store.read("inputs/sensitivity"))
         for run in (binned, whole)
     ]
     np.testing.assert_allclose(*changes, rtol=0.15)
-    assert -0.2 < changes[0][0] * counts.sum() / (operator.background - 0.02).sum() < -0.05
+    assert -0.2 < changes[0][0] / (operator.background - 0.02).sum() < -0.05
     sample(operator, events, draws=4, output=tmp_path / "run", report=False, **options)
     assert np.array_equal(resume(tmp_path / "run", draws=12, warn=False).draws[...], whole.draws[...])
     assert torch.equal(Ensemble(tmp_path / "run").operator(body), whole.operator(body))
@@ -160,7 +160,7 @@ def test_a_run_on_events_has_the_sinograms_errors_and_a_report_and_resumes(tmp_p
 
 
 def test_a_wider_resolution_changes_events_as_it_does_sinograms():
-    operator, _, counts = scan(2.0)
+    operator, counts = PETProjector(scanner(span=3), GRID, fwhm=8), np.ones(scanner(span=3).shape)
     z, y, x = GRID.offsets()
     image, support = np.exp(-(4 * z**2 + y**2 + x**2) / 600), np.ones(GRID.shape, bool)
     events, effects = ListMode(*np.nonzero(counts)), [Resolution(3.4, 0.01, "cut")]
@@ -170,8 +170,8 @@ def test_a_wider_resolution_changes_events_as_it_does_sinograms():
         change = term.expected(own, {"resolution": torch.full((2,), 1.1)}) - term.expected(own)
         changes.append(np.zeros(counts.size))
         changes[-1][getattr(data.operator, "bins", np.arange(counts.size))[term.projector.bins]] = change
-    dense, listed = (change[counts.ravel() > 0] for change in changes)
-    assert np.linalg.norm(dense - listed) < 0.3 * np.linalg.norm(dense)
+    dense, listed = (change.reshape(counts.shape)[0, 1:10] for change in changes)  # a segment's ends are not blurred
+    assert np.linalg.norm(dense - listed) < 0.15 * np.linalg.norm(dense)
 
 
 def test_large_sinograms_with_time_of_flight_are_listed(monkeypatch):

@@ -160,7 +160,7 @@ def test_a_list_mode_file_runs_on_its_events(sirf, monkeypatch, with_objective):
     monkeypatch.chdir(folder)
     events = sirf.ListmodeData("PET_ACQ_small.l.hdr.STIR")
     template = sirf.AcquisitionData("Siemens mMR", 1, 1)
-    image = sirf.ImageData(template).zoom_image((1, 0.05, 0.05), size=(-1, 9, 9)).get_uniform_copy(1)
+    image = sirf.ImageData(template).zoom_image((1, 0.12, 0.12), size=(-1, 31, 31)).get_uniform_copy(1)
     model, recon = sirf.AcquisitionModelUsingRayTracingMatrix(), HMCReconstructor(**SHORT)
     model.set_up(template, image)
     if with_objective:

@@ -37,7 +37,7 @@ def like(template, values):
         made = template.clone()
     else:
         made = import_module("stir").ProjDataInMemory(template.get_exam_info(), template.get_proj_data_info())
-    made.fill(np.broadcast_to(values, made.as_array().shape).astype(np.float32))
+    made.fill(np.broadcast_to(values, made.as_array().shape).astype(np.float32, "C"))
     return made
 
 
@@ -155,7 +155,10 @@ def test_a_list_mode_file(stir, monkeypatch):
     monkeypatch.chdir(folder)
     events = stir.ListModeData.read_from_file("PET_ACQ_small.l.hdr.STIR")
     info = stir.ProjDataInfo.construct_proj_data_info(events.get_scanner(), 1, 1, 252, 344, False)
-    image, recon = stir.FloatVoxelsOnCartesianGrid(events.get_exam_info(), info, 0.05), HMCReconstructor(**QUICK)
+    image, recon = (
+        stir.FloatVoxelsOnCartesianGrid(events.get_exam_info(), info, 0.12),
+        HMCReconstructor(engine="builtin", **QUICK),
+    )
     recon.set_input_data(events)
     recon.set_acquisition_model(pair_of(stir, "matrix"), template=stir.ProjDataInMemory(events.get_exam_info(), info))
     recon.reconstruct(image)

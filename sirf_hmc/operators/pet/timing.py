@@ -63,4 +63,6 @@ def mixture_of(scanner: PETGeometry, obliquity: Array, reach: float) -> Mixture:
 
 def _ranges(used: Array) -> Array:
     """From each row's first true item to beyond its last."""
-    return np.column_stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)]) * used.any(1)[:, None]
+    return np.column_stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)]) * used.any(
+        axis=1, keepdims=True
+    )

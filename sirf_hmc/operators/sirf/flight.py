@@ -40,8 +40,8 @@ def _strays(model: Any, image: Any) -> bool:
     rod = np.zeros(shape, np.float32)
     rod[: shape[0] // 2, shape[1] // 2, shape[2] // 2] = 1  # half of one, or errors on its two sides would cancel
     with borrowed(), explained("project with the acquisition model"):
-        lit, dark = (model.forward(image_like(image, x), 0, 1).as_array().sum(axis=3) for x in (rod, 0 * rod))
-    counts = lit - dark
+        lit, dark = (model.forward(image_like(image, x), 0, 1).as_array() for x in (rod, 0 * rod))
+    counts = (lit - dark)[..., lit.shape[3] // 2]
     seen = counts.sum(axis=0) > 0.1 * counts.sum(axis=0).max()
     places = np.arange(len(counts)) - (len(counts) - 1) / 2
     return bool(np.abs(places @ counts[:, seen] / (np.abs(places) @ counts[:, seen] + 1e-30)).max(initial=0) > ASTRAY)

@@ -158,7 +158,9 @@ class Model(Adopted):
     """A pair of projectors, with what STIR's objective function adds: the counts are (P x + additive) / norm."""
 
     kinds = ("AcquisitionModel",)
-    const, acq_templ, img_templ = False, None, None
+    const = False
+    acq_templ: Any = None
+    img_templ: Any = None
 
     def __init__(self, native: Any, normalisation: Any = None, additive: Any = None, text: str = "") -> None:
         self.native, self._normalisation, self._additive = native, normalisation, additive
@@ -184,7 +186,7 @@ class Model(Adopted):
         return linear
 
     def forward(self, image: Image, subset: int, subsets: int, out: Any = None) -> Sinograms:
-        out = out or self.acq_templ.get_uniform_copy(0)  # type: ignore[attr-defined]
+        out = out or self.acq_templ.get_uniform_copy(0)
         self.native.get_forward_projector().forward_project(out.native, image.native, subset, subsets, True)
         if self.factors is not None or self._constant is not None:
             values = out.as_array() * (1 if self.factors is None else self.factors)
@@ -192,10 +194,11 @@ class Model(Adopted):
         return out
 
     def backward(self, data: Sinograms, subset: int, subsets: int, out: Any = None) -> Image:
-        out, weighted = out or self.img_templ.get_uniform_copy(0), data  # type: ignore[attr-defined]
+        out, weighted = out or self.img_templ.get_uniform_copy(0), data
         if self.factors is not None:
             weighted = data.get_uniform_copy(0)
             weighted.fill(data.as_array() * self.factors)
+        out.fill(0)  # parallelproj adds to it
         self.native.get_back_projector().back_project(out.native, weighted.native, subset, subsets)
         return out
 
