@@ -92,13 +92,10 @@ def gradient(library: str) -> None:
     projected = theirs.project(x)
     views = np.flatnonzero(projected.numpy().any(axis=(0, 1, 3))).tolist()
     # What SIRF does to the whole sinogram for any subset is left out of its time.
-    took = seconds(
-        lambda: (
-            theirs._linear.forward(theirs._image, *theirs.subset, theirs._data),
-            theirs._linear.backward(theirs._data, *theirs.subset),
-        ),
-        1,
-    )
+    began = time.perf_counter()
+    theirs._linear.forward(theirs._image, *theirs.subset, theirs._data)
+    theirs._linear.backward(theirs._data, *theirs.subset)
+    took = time.perf_counter() - began
     peers = {"siddon": ("STIR", took, projected.numpy()[:, :, views])}
     del theirs, model, data, projected
     events = scan(scanner, grid)[1]
@@ -125,9 +122,8 @@ def whole_run(output: str) -> None:
         sep="\n",
     )
     for name, found in run.watched.items():
-        print(
-            f"{name}: {found.mean / gain:.3f} ± {found.sd / gain:.3f}, truly {head.activity[head.regions[name]].mean():.3f}"
-        )
+        true = head.activity[head.regions[name]].mean()
+        print(f"{name}: {found.mean / gain:.3f} ± {found.sd / gain:.3f}, truly {true:.3f}")
 
 
 def mmr(folder: str) -> None:
@@ -149,7 +145,7 @@ def mmr(folder: str) -> None:
     model.set_up(template, image)
     with contextlib.chdir(folder), tempfile.TemporaryDirectory() as scratch:
         began, recon, sorter = time.perf_counter(), HMCReconstructor(**options), pet.ListmodeToSinograms()
-        recon.set_input(pet.ListmodeData("PET_ACQ_small.l.hdr.STIR"))
+        recon.set_input("PET_ACQ_small.l.hdr.STIR")
         recon.set_acquisition_model(model)
         recon.set_up(image)
         print(f"set_up took {time.perf_counter() - began:.0f} s")
@@ -167,9 +163,8 @@ def mmr(folder: str) -> None:
     runs = recon.get_ensemble(), sample(whole, seed=1, **options)
     for name in regions:
         a, b = (run.watched[name] for run in runs)
-        print(
-            f"{name}: they differ by {a.mean / b.mean - 1:+.3%}, or {(a.mean - b.mean) / math.hypot(a.mcse, b.mcse):+.1f} Monte Carlo errors"
-        )
+        errors = (a.mean - b.mean) / math.hypot(a.mcse, b.mcse)
+        print(f"{name}: they differ by {a.mean / b.mean - 1:+.3%}, or {errors:+.1f} Monte Carlo errors")
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ import re
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,6 +15,7 @@ from sirf_hmc.errors import InputError, log
 from sirf_hmc.geometry import Array, Image
 from sirf_hmc.io import write_image
 from sirf_hmc.io.writing import check_writable
+from sirf_hmc.keywords import File
 from sirf_hmc.model.anatomical import KernelPrior
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.model.objective import ObjectiveSource, describe_prior
@@ -21,7 +23,7 @@ from sirf_hmc.model.priors import Prior, as_prior
 from sirf_hmc.operators.sirf import plain
 from sirf_hmc.operators.sirf.data import attenuation_of, grid_of, require_grid
 from sirf_hmc.operators.sirf.pet import FastPETModel
-from sirf_hmc.operators.sirf.runtime import SIRFWarning, borrowed, explained, is_a, require
+from sirf_hmc.operators.sirf.runtime import SIRFWarning, borrowed, explained, is_a, opened_events, require
 from sirf_hmc.operators.sirf.spect import FastSPECTModel
 from sirf_hmc.reconstructors.problem import Problem, check_images
 from sirf_hmc.validation import number_between
@@ -90,13 +92,17 @@ class Reconstructor(ABC):
             raise InputError("there is no objective function: call set_objective_function first")
         return plain.native(self.problem.objective)
 
-    def set_input(self, data: ScanData) -> None:
-        """As in SIRF, these data replace those of an objective function that is already set."""
-        data = require(data, "ScanData", "the input")
+    def set_input(self, data: ScanData | File) -> None:
+        """As in SIRF, these data replace those of an objective function that is already set.
+
+        A file's name stands for list-mode data.
+        """
+        file = Path(data).absolute() if isinstance(data, str | PathLike) else None
+        data = require(opened_events(file) if file else data, "ScanData", "the input")
         if self.problem.objective is not None:
             self.problem.objective.set_acquisition_data(data)
             self.problem.prepared = None
-        self.problem.data, self.problem.sorted_events, self._result = data, None, None
+        self.problem.data, self.problem.events_file, self.problem.sorted_events, self._result = data, file, None, None
 
     def set_input_data(self, data: ScanData) -> None:
         """STIR's name for `set_input`."""
@@ -105,12 +111,8 @@ class Reconstructor(ABC):
     def set_time_interval(self, start: float, stop: float) -> None:
         """The part of list-mode data to use, in seconds."""
         interval = number_between("the start", start, -1e-9, 1e7), number_between("the stop", stop, start, 1e7)
-        self.problem.interval, self.problem.sorted_events, self.problem.prepared, self._result = (
-            interval,
-            None,
-            None,
-            None,
-        )
+        self.problem.interval = interval
+        self.problem.sorted_events = self.problem.prepared = self._result = None
 
     def set_acquisition_model(
         self,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from sirf_hmc.operators.sirf.data import require_grid, to_views
 from sirf_hmc.operators.sirf.list_mode import histogram
 from sirf_hmc.operators.sirf.operator import SIRFOperator
 from sirf_hmc.operators.sirf.pet import FastPETModel
-from sirf_hmc.operators.sirf.runtime import borrowed, errors, is_a
+from sirf_hmc.operators.sirf.runtime import borrowed, errors, is_a, opened_events
 from sirf_hmc.operators.sirf.spect import FastSPECTModel
 from sirf_hmc.operators.sirf.twin import Twin, twin_of
 from sirf_hmc.operators.ub.projector import UBProjector
@@ -32,13 +33,14 @@ from sirf_hmc.reconstructors.scatter import scan_with_scatter
 
 HIDDEN = "the objective function hides its counts. Add recon.set_input(data) before set_up."
 HIDDEN_EVENTS = (
-    "the objective function for list mode hides its events and its model. Add recon.set_input(events) and "
+    "the objective function for list mode hides its events and its model. Add recon.set_input(file_name) and "
     "recon.set_acquisition_model(model) before set_up"
 )
 OTHER_EVENTS = (
-    "the objective function for list mode has other events or another model. Give the reconstructor its "
-    "set_time_interval too, and set the model up on data with the segments that it uses"
+    "the objective function for list mode has other events or another model. Give the reconstructor the "
+    "file's name and its set_time_interval, and set the model up on data with the segments that it uses"
 )
+NO_REWIND = "SIRF cannot rewind a ListmodeData, so events could be missed: give set_input the list-mode file's name"
 
 
 @dataclass
@@ -53,6 +55,7 @@ class Problem:
     mu: Array | None = None  # it shows the body, where the model holds only factors
     interval: tuple[float, float] | None = None  # of list-mode data, in seconds
     template: Any = None
+    events_file: Path | None = None
     sorted_events: Any = None
     by_views: bool = True  # whether SPECTUB's twin takes the counts as a scan of ours
 
@@ -68,7 +71,11 @@ class Problem:
     def sinograms(self) -> Any:
         """Events are sorted into the template, or into the model's, or else into the file's own."""
         if self.has_events and self.sorted_events is None:
-            self.sorted_events = histogram(self.data, self.template or self.model.acq_templ, self.interval)
+            # An objective function's gradient shows whether any were missed.
+            if not (self.events_file or self.objective is not None or isinstance(self.data, plain.Events)):
+                raise InputError(NO_REWIND)
+            events = opened_events(self.events_file) if self.events_file else self.data
+            self.sorted_events = histogram(events, self.template or self.model.acq_templ, self.interval)
         return self.sorted_events if self.has_events else self.data
 
     def _mapped(self, operator: Operator) -> Operator:

@@ -179,7 +179,7 @@ def test_every_diagnostic_is_the_same_through_sirf(tmp_path):
             image.fill(100 * np.eye(1, support.size, voxel, dtype=np.float32).reshape(support.shape))
             P[:, voxel] = (model.forward(image).as_array().ravel() - 2) / 100
         counts = np.random.default_rng(0).poisson(P @ (30 * support.ravel()) + 2).reshape(operator.data_shape)
-        ensemble = problems.quietly(operator, counts, support=support, warmup=5, draws=8, steps=3)
+        ensemble = problems.quietly(operator, counts, support=support, warmup=5, draws=8, steps=3, scatter_scale="none")
         check_variances(ensemble, P, 1e-3)
         check_residuals(ensemble, P, 1e-3)
         check_prediction(ensemble, P, 1e-3, view_axis=2)

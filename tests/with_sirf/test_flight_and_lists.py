@@ -42,6 +42,7 @@ def test_oblique_time_of_flight_is_refused_where_stir_misplaces_it(sirf, by_obje
 
     def set_up(model):
         recon = HMCReconstructor(**SHORT)
+        model.set_background_term(template)
         if by_objective:
             recon.set_objective_function(sirf.make_Poisson_loglikelihood(template, acq_model=model))
         else:
@@ -109,7 +110,7 @@ def test_a_real_list_mode_file(sirf, monkeypatch, beta):
 def flight_case(sirf, kind, mashing=11, fwhm=0):
     """Oblique segments, with attenuation, dead lines and a background."""
     template = sirf.AcquisitionData("GE Discovery 690", 2, 5, 24, mashing).get_uniform_copy(0)
-    image = sirf.ImageData(template).zoom_image((1, 0.2, 0.2), size=(-1, 24, 24)).get_uniform_copy(1)
+    image = sirf.ImageData(template).zoom_image((1, 0.2, 0.2), size=(-1, 25, 25)).get_uniform_copy(1)
     model, rng = getattr(sirf, f"AcquisitionModelUsing{kind}")(), np.random.default_rng(0)
     lines = sirf.AcquisitionData("GE Discovery 690", 2, 5, 24, 0).get_uniform_copy(0)
     factors = rng.uniform(0.5, 1, lines.dimensions()) * (rng.random(lines.dimensions()) > 0.05)
@@ -158,7 +159,6 @@ def test_a_list_mode_file_runs_on_its_events(sirf, monkeypatch, with_objective):
     if not folder.is_dir():
         pytest.skip("needs STIR's source, at SIRF_HMC_STIR_SOURCE")
     monkeypatch.chdir(folder)
-    events = sirf.ListmodeData("PET_ACQ_small.l.hdr.STIR")
     template = sirf.AcquisitionData("Siemens mMR", 1, 1)
     image = sirf.ImageData(template).zoom_image((1, 0.12, 0.12), size=(-1, 31, 31)).get_uniform_copy(1)
     model, recon = sirf.AcquisitionModelUsingRayTracingMatrix(), HMCReconstructor(**SHORT)
@@ -168,8 +168,12 @@ def test_a_list_mode_file_runs_on_its_events(sirf, monkeypatch, with_objective):
         objective.set_acquisition_model(model)
         objective.set_max_segment_num_to_process(1)
         recon.set_objective_function(objective)
-    recon.set_input(events)
     recon.set_acquisition_model(model)
+    if not with_objective:
+        recon.set_input(sirf.ListmodeData("PET_ACQ_small.l.hdr.STIR"))
+        with pytest.raises(InputError, match="cannot rewind"):
+            recon.set_up(image)
+    recon.set_input("PET_ACQ_small.l.hdr.STIR")
     totals = []
     for interval in ((0, 9), (0, 0.3), (0.3, 9))[: 1 if with_objective else 3]:
         recon.set_time_interval(*interval)

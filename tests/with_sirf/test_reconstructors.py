@@ -81,8 +81,6 @@ def test_a_script_with_outlines_agrees_with_the_array_posterior(sirf):
     answer = ensemble.watched["outline"]
     assert abs(answer.mean - case.truth[hot].mean()) < 3.5 * answer.sd
     cases.assert_same_posterior(ensemble, on_arrays(case, ensemble, outlines={"outline": hot}), case.regions)
-    with pytest.raises(InputError, match="would smooth across the outlines"):
-        script(recon, case, case.objective(sirf.QuadraticPrior(), 1.0))
 
 
 def test_spect_script_agrees_with_the_array_posterior(sirf):

@@ -58,7 +58,9 @@ def test_a_kernel_is_kosmaposls(sirf, tmp_path):
         recon.set_up(case.image)
     kernel = KernelPrior(anatomy, neighbours=5, sigma_m=0.7, sigma_dm=2.0)
     found = kernel.matrix(np.ones(case.truth.shape, bool), grid_of(case.image).spacing) @ alpha.as_array().ravel()
-    assert relative(found, theirs.compute_kernelised_image(alpha, alpha).as_array().ravel()) < 1e-5
+    # SIRF's call also adds α over its row's sum, which a uniform α shows.
+    summed, ones = (theirs.compute_kernelised_image(one, alpha).as_array() for one in (alpha, case.image))
+    assert relative(found, (summed - alpha.as_array() * (ones - 1)).ravel()) < 1e-5
     ours.reconstruct(case.image.clone())
     ours.resume(case.image.clone(), draws=6)
     assert ours.get_ensemble().draws_per_chain == 6

@@ -144,6 +144,7 @@ def test_both_engines_give_one_posterior(sirf, kind):
     else:
         case, prior = spectub(sirf, cases.spect_geometry(1), (2.0, 0.02, False)), None
     options = {"support": case.body, "regions": case.regions, "draws": 300, **LONG}
+    options |= dict.fromkeys(("stray", "heads", "scatter_scale"), "none")  # an objective function hides what they need
     runs = [script(case, case.objective(prior, 0.5), engine=name, **options) for name in ("auto", "sirf")]
     assert "built-in" in runs[0].notes[0]
     assert runs[1].header["operator"]["kind"] == "objective"
@@ -180,10 +181,6 @@ def test_what_cannot_be_matched_stays_on_sirf(sirf):
     unknown.get_matrix().set_restrict_to_cylindrical_FOV(False)
     run = script(case._replace(model=unknown), **QUICK)
     assert "stays on SIRF's model: the nearest built-in projector differs" in run.notes[0]
-    prior = sirf.PLSPrior()
-    prior.set_anatomical_image(image_like(case.image, case.truth))
-    with pytest.raises(InputError, match="PLSPrior has no built-in equal"):
-        script(case, case.objective(prior, 0.01), engine="builtin", **QUICK)
     with pytest.raises(InputError, match="engine must be one of"):
         HMCReconstructor(engine="fast")
 

@@ -116,6 +116,7 @@ class SIRFOperator(Operator):
     def back_project(self, y: Tensor) -> Tensor:
         with borrowed(self.threads):
             self._data.fill(self._to_sirf(y.numpy()))
+            self._image.fill(0.0)  # parallelproj adds to what is there
             self._linear.backward(self._data, *self.subset, self._image)
             return torch.from_numpy(self._image.as_array())
 

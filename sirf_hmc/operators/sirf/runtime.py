@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -51,6 +52,15 @@ def _in_use() -> tuple[Any, Any]:
     if own is not None:
         _settle(own.set_num_threads)
     return stir() if own is None or sys.modules.get("sirf.STIR") else None, own
+
+
+def opened_events(path: Path) -> Any:
+    """A list-mode file, at its start."""
+    if not path.is_file():
+        raise InputError(f"there is no list-mode file {path}")
+    sirf, own = _in_use()
+    with borrowed(), explained(f"read {path.name} as list-mode data"):
+        return sirf.ListmodeData(str(path)) if sirf else plain.adopted(own.ListModeData.read_from_file(str(path)))
 
 
 def errors() -> tuple[type[Exception], ...]:
@@ -121,9 +131,8 @@ def is_a(value: Any, kind: str) -> bool:
 def require(value: Any, kind: str, name: str) -> Any:
     """Refuse anything but a filled-in object of this kind. It is returned with SIRF's calls."""
     if not is_a(value, kind):
-        raise InputError(
-            f"{name} must be a sirf.STIR.{kind} or STIR's own equal, not {type(plain.native(value)).__name__}"
-        )
+        either = " or STIR's own equal" * (plain.library() is not None)
+        raise InputError(f"{name} must be a sirf.STIR.{kind}{either}, not {type(plain.native(value)).__name__}")
     if getattr(value, "handle", True) is None:
         raise InputError(f"{name} is an empty {kind}")
     return plain.adopted(value)
