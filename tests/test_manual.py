@@ -48,7 +48,7 @@ def practice(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Settings, "resolve", lambda **given: resolve(**given | BRIEF | {"draws": given.get("draws", 16)}))
         patch.setattr(therapy, "write_course", partial(therapy.write_course, camera=SMALL))
-        patch.setattr("sirf_hmc.workflow.runner.HOPELESS", 0.1)
+        patch.setattr("sirf_hmc.workflow.stopping.HOPELESS", 0.1)
         course = therapy.write_course(folder)
         model = {
             "window": 1,

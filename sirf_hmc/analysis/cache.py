@@ -31,7 +31,7 @@ def cached(ensemble: Ensemble, name: str, compute: Callable[[], Mapping[str, Any
         if stored["key"] == key:
             return {item: a if (a := stored[item]).ndim else a.item() for item in stored if item != "key"}
     values, buffer = dict(compute()), io.BytesIO()
-    np.savez(buffer, key=key, **values)
+    np.savez_compressed(buffer, key=key, **values)
     with suppress(InputError, OSError):  # A read-only folder or a full disk only costs time.
         write_files({path: buffer.getvalue()}, overwrite=True)
     return values

@@ -34,7 +34,8 @@ class Draws:
     ) -> None:
         self._store, self._support, self._factors = store, support, factors
         self.shape, self.voxels = (chains, draws, *support.shape), int(np.count_nonzero(support))
-        self.ndim, self.dtype = len(self.shape), np.dtype(dtype)
+        self.ndim, self.dtype = len(self.shape), np.promote_types(dtype, np.float32)
+        self._halved = self.dtype != dtype
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -58,15 +59,26 @@ class Draws:
             for number in np.flatnonzero(np.diff(ends)):
                 run, (chain, draw) = slice(ends[number], ends[number + 1]), divmod(int(number), draws)
                 places, rows = run if order is None else order[run], slice(draw, draw + 1)
-                flat[places] = np.append(self.divided(stored[chain, rows], chain, rows), 0)[voxel[places]]
+                flat[places] = np.append(self.divided(self._widened(stored[chain, rows]), chain, rows), 0)[
+                    voxel[places]
+                ]
         return out[()]
+
+    @cached_property
+    def _units(self) -> Array:
+        return self._store.read("inputs/draw_units")
+
+    def _widened(self, stored: Array, places: Places = slice(None)) -> Array:
+        return stored * self._units[places] if self._halved else stored
 
     def divided(self, stored: Array, chain: int, rows: slice, places: Places = slice(None)) -> Array:
         return stored if self._factors is None else stored / self._factors(chain, rows, places)
 
-    def read(self, chain: int, rows: slice, places: slice = slice(None)) -> Array:
+    def read(self, chain: int, rows: slice, places: Places = slice(None)) -> Array:
         """(draw, voxel)."""
-        return self.divided(self._store.read("draws", (chain, rows, places)), chain, rows, places)
+        together = isinstance(places, slice)
+        stored = self._store.read("draws", (chain, rows, places if together else slice(None)))
+        return self.divided(self._widened(stored if together else stored[:, places], places), chain, rows, places)
 
     def unpack(self, packed: Array) -> Array:
         images = np.zeros((*packed.shape[:-1], *self._support.shape), packed.dtype)

@@ -12,7 +12,7 @@ from sirf_hmc.errors import InputError
 from sirf_hmc.operators.storage import OBJECTIVE
 from sirf_hmc.settings import Settings
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # Format 2 told a block's role by the end of its name.
 _ROLES = {
     "resolution": "resolution",
@@ -178,6 +178,7 @@ class Header(TypedDict):
     unreachable_counts: float
     unreachable_bins: int
     signature: list[float]  # changes with the model, the data or the prior
+    most_draws: NotRequired[int]  # for each chain, in a run that stops once its rows are known well enough
     origin: NotRequired[OriginRecord]  # from which it can be sampled again; formats 1 to 3 have none
 
 

@@ -36,6 +36,7 @@ def stored_layers(fit: OutlineFit, as_drawn: Sequence[str]) -> tuple[LayersRecor
         arrays[f"outlines/{number}"] = outline.patch.values
     for number, name in enumerate(prior.starts):
         arrays |= {f"responses/{number}": prior.responses[name]} if name in prior.responses else {}
+    arrays |= {"ridges": np.array(prior.ridges, np.float32)} if len(prior.ridges) else {}
     record = LayersRecord(
         outlines=outlines,
         hot_spots=[HotSpotRecord(**spot._asdict()) for spot in fit.hot_spots],  # type: ignore[typeddict-item]
@@ -78,6 +79,7 @@ def restored_layers(store: Store, header: Header, shape: tuple[int, ...], grid: 
             for number, (name, values) in enumerate(starts.items())
             if f"responses/{number}" in arrays
         }
+        ridges = arrays.get("ridges", np.empty(0)).reshape(-1, layer.size)
         sound = (
             layer.shape == voxel.shape == spots.shape == start.shape == smoothness.shape == (layer.size,)
             and tissue.shape == (header["voxels"],)
@@ -85,6 +87,7 @@ def restored_layers(store: Store, header: Header, shape: tuple[int, ...], grid: 
             and 0 <= voxel.min() <= voxel.max() < header["voxels"]
             and (np.diff(layer * header["voxels"] + voxel) > 0).all()
             and ((start > 0) & (start < np.inf) & (smoothness > 0) & (smoothness <= 1)).all()
+            and np.isfinite(ridges).all()
             and (np.abs(centres) < 1e3).all()
             and record["moving"] == sorted(set(record["moving"]) & set(range(count)))
             and np.shape(record["members"])[1:] in ((), (count,))
@@ -95,4 +98,4 @@ def restored_layers(store: Store, header: Header, shape: tuple[int, ...], grid: 
     if not sound:
         raise InputError("the run's layers are damaged")
     cells = Cells(layer, voxel, tissue, centres, record["reach"])
-    return LayeredPrior(anatomy, cells, start, smoothness, spots, moving, starts, responses)
+    return LayeredPrior(anatomy, cells, start, smoothness, spots, moving, starts, responses, list(ridges))

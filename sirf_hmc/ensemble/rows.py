@@ -74,7 +74,7 @@ class Rows:
         used = np.unique(weights.indices)
         weights, means, sums, found = weights[:, used], [], np.zeros(used.size), {}
         for chain, rows in self._draws.stretches():
-            whole = self._draws.read(chain, rows)[:, used]
+            whole = self._draws.read(chain, rows, used)
             conditional = self._conditional.divided(whole, chain, rows, used)
             means.append([weights @ whole.T, weights @ conditional.T])
             sums += conditional.sum(axis=0)

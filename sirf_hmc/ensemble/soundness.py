@@ -7,9 +7,16 @@ import numpy as np
 
 from sirf_hmc.ensemble.header import Header
 from sirf_hmc.errors import InputError
+from sirf_hmc.geometry import Array
 
 STATS = ("energy", "virial", "acceptance", "diverging", "gradients", "step_size")
 DEEPEST = 8
+LARGE_IMAGE = 100_000  # voxels. From here on, draws are stored in half precision, which rounds by 0.05% at most.
+
+
+def draw_units(start: Array, sensitivity: Array) -> Array:
+    """What half-precision draws are divided by. A voxel may pass 65,000 times its pilot value, or 650 counts."""
+    return np.maximum(start + 0.01 * start.mean(), 0.01 / sensitivity).astype(np.float32)
 
 
 def check_self_contained(group: h5py.Group, depth: int = 0) -> None:
@@ -56,6 +63,7 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
         return item
 
     draws, support = array("draws", "f"), array("inputs/support", "b")[()]
+    halved = draws.dtype.itemsize == 2
     if not header["total_counts"] > 0:
         raise InputError("its total count is not valid")
     if "inputs/seen" in h5:
@@ -70,7 +78,7 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
     completed = h5["chains/completed"][()]
     if completed.min() < 0 or completed.max() > draws.shape[1]:
         raise InputError("it counts more draws than it holds")
-    for name in ("start", "sensitivity", *["initial"] * ("inputs/initial" in h5)):
+    for name in ("start", "sensitivity", *["initial"] * ("inputs/initial" in h5), *["draw_units"] * halved):
         values = array(f"inputs/{name}", "f", (header["voxels"],))[()]
         if not (np.isfinite(values) & (values >= 0)).all():
             raise InputError(f"its inputs/{name} holds impossible values")

@@ -139,6 +139,8 @@ class Store:
             raise InputError(f"{self.path} is a link, so it can be read but not extended; resume where it lies")
         with self.reading() as h5:
             progress = {name: value for name, value in progress.items() if name in h5["chains"]}
+            if "draws" in rows and h5["draws"].dtype.itemsize == 2:
+                rows = rows | {"draws": np.minimum(rows["draws"] / h5["inputs/draw_units"][()], np.finfo("f2").max)}
             names = [*rows, *(f"chains/{name}" for name in progress)]
             places = {name: (h5[name].id.get_offset(), h5[name].shape, h5[name].dtype) for name in names}
         if any(offset is None for offset, _, _ in places.values()):

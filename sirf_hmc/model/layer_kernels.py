@@ -72,7 +72,7 @@ def shares(tables: Tables, offsets: Array, active: Array, wholes: Array) -> tupl
         sz, sy = strides[layer]
         for i in range(ends[layer], ends[layer + 1]):
             if active[layer] and base[i] < 0:
-                gradients[i] = 0
+                gradients[i, :] = 0
             elif active[layer]:
                 at = base[i] + iz * sz + iy * sy + ix
                 a, da, rise_a = _along(depths, at, x, growth)
@@ -143,21 +143,35 @@ def pull_back(
                 y += by_whole * gradients[i, 1]
                 x += by_whole * gradients[i, 2]
                 growth += by_whole * gradients[i, 3]
-        by_layer[layer] = z, y, x, growth, level
+        for column, total in enumerate((z, y, x, growth, level)):
+            by_layer[layer, column] = total
     return by_layer
 
 
+def runs_of(neighbours: Array, paired: Array) -> Array:
+    """(run, 4): an axis, a first cell, a count, and the one step from each of those cells to its next neighbour."""
+    runs = []
+    for axis, steps in enumerate(((neighbours - np.arange(len(paired))[:, None]) * paired).T):
+        # A cell with no neighbour has no weight, so along x one run takes them all.
+        steps = np.append(np.ones(steps.size - 1, int), 0) if steps.max() == 1 else steps
+        first = np.flatnonzero(np.diff(steps, prepend=-1))
+        own = np.column_stack([np.full(first.size, axis), first, np.diff(first, append=steps.size), steps[first]])
+        runs.append(own[own[:, 3] > 0])
+    return np.concatenate(runs).astype(np.uint32)
+
+
 @compiled(fastmath=True)
-def roughness(values: Array, neighbours: Array, weights: Array) -> Array:
-    """The derivative of ½ Σ w (v - v')², where each cell lists its next neighbour along each axis."""
-    out = np.zeros_like(values)
-    for i in range(values.size):
-        own = out[i]
-        for axis in range(3):
-            pull = weights[i, axis] * (values[i] - values[neighbours[i, axis]])
-            own += pull
-            out[neighbours[i, axis]] -= pull
-        out[i] = own
+def roughness(values: Array, runs: Array, weights: Array) -> Array:
+    """The derivative of ½ Σ w (v - v')² over the `runs_of` pairs. `weights` are (axis, cell)."""
+    out, pulls = np.zeros_like(values), np.empty_like(values)
+    for run in range(len(runs)):
+        own, first, count, step = weights[runs[run, 0]], np.uint64(runs[run, 1]), np.uint64(runs[run, 2]), runs[run, 3]
+        other = first + np.uint64(step)
+        for i in range(count):
+            pulls[i] = own[first + i] * (values[first + i] - values[other + i])
+            out[first + i] += pulls[i]
+        for i in range(count):
+            out[other + i] -= pulls[i]
     return out
 
 

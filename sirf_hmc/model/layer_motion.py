@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, sparray
+import torch
+from scipy.sparse import csr_array, diags_array
 from torch import Tensor
 
 from sirf_hmc.arrays import to_numpy
+from sirf_hmc.geometry import Array
 from sirf_hmc.model.layer_prior import LayerField
-from sirf_hmc.model.multilevel import broad_moves
+from sirf_hmc.model.multilevel import BroadMoves
 
 # The prior is Gaussian in log c, and the counts nearly so in c. A cell turns from one to the other at this many times
 # its pilot value, times its stiffness over its counts.
@@ -27,6 +31,20 @@ BROAD_SHARE = 0.2  # of the counts in a cell's bins, that which comes from cells
 # Times their scales. A hot level is far stiffer alone than its sd shows, and so is a block.
 HOT_LEVEL, COLD_LEVEL, BLOCK = 0.55, 1.7, 0.8
 TAIL = 5.0  # a cold level's knee lies this far below its scale, so that it soon returns from near zero
+RIDGE = 2.0  # sds; an outline's total then turns over a quarter of its period in the shortest trajectory
+
+
+class Directions:
+    """A few moves, each written out in full as a row."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self._rows, self.size = rows, len(rows)
+
+    def spread(self, momenta: Tensor, time: float, q: Tensor) -> None:
+        q.addmv_(self._rows.T, momenta, alpha=time)
+
+    def gathered(self, push: Tensor) -> Tensor:
+        return self._rows @ push
 
 
 class LayerMotion:
@@ -51,8 +69,28 @@ class LayerMotion:
         moved = by_log * (smooth & (prior.cells.layer == layers.count) & (prior.spots == 0))
         links = csr_array((field.weights.ravel(), (np.arange(size).repeat(3), layers.neighbours.ravel())), (size,) * 2)
         laplacian = diags_array(stiffness) - links - links.T
-        self._moves = broad_moves(layers.places, moved, laplacian, BROAD_SHARE * counts, BROAD_WIDTH)
-        self._moves[0].resize(len(self._speed), self._moves[0].shape[1])
+        self.broad: Any = BroadMoves(layers.places, moved, laplacian, BROAD_SHARE * counts, BROAD_WIDTH)
+        self._pilot = torch.cat([typical, tensor(blocks)])
+        self._ridges = tensor(
+            np.reshape([_in_coordinates(field, logs, values) for logs in prior.ridges], (-1, len(self._pilot)))
+        )
 
-    def metric(self, scale: Tensor) -> tuple[Tensor, Tensor, Sequence[sparray]]:
-        return self._fixed.addcmul(self._of_scale, scale), self._speed, self._moves
+    def moved(self, to: Callable[[Tensor], Tensor], broad: Any) -> LayerMotion:
+        """A copy whose tensors have gone through `to`, with other `broad` moves."""
+        twin = copy.copy(self)
+        vars(twin).update({name: to(own) for name, own in vars(self).items() if isinstance(own, Tensor)}, broad=broad)
+        return twin
+
+    def metric(self, scale: Tensor) -> tuple[Tensor, Tensor, Sequence[Any]]:
+        knee = self._fixed.addcmul(self._of_scale, scale)
+        if not len(self._ridges):
+            return knee, self._speed, [self.broad]
+        over = self._pilot / knee
+        return knee, self._speed, [self.broad, Directions(self._ridges * (RIDGE * over / -torch.expm1(-over)))]
+
+
+def _in_coordinates(field: LayerField, logs: Array, values: int) -> Array:
+    """A change of the log concentrations, as that of the cells' and the levels' logs. It leaves the blocks alone."""
+    layers, weights = field.layers, field.held.share + 1e-6
+    levels = (layers.sums(weights * logs) / np.maximum(layers.sums(weights), 1e-12))[:-1]
+    return np.concatenate([logs - np.append(levels, 0)[layers.cells.layer], levels, np.zeros(values)])

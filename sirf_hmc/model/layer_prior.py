@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -46,6 +46,7 @@ class LayeredPrior(Prior):
         moving: The outline layers whose shifts are sampled. The others stay at their centres.
         starts: Where the pilot left each block.
         responses: For some blocks, (value, cell): how the pilot's log cells follow the log of each value.
+        ridges: For some outline layers, how the log cells follow one sd of its total. They only steer the chains.
     """
 
     name = "layers"
@@ -57,6 +58,7 @@ class LayeredPrior(Prior):
     moving: Array
     starts: Mapping[str, Array] = field(default_factory=dict)
     responses: Mapping[str, Array] = field(default_factory=dict)
+    ridges: Sequence[Array] = ()
 
     def __str__(self) -> str:
         return self.name
@@ -97,6 +99,7 @@ class LayerField:
         joined = layers.paired & (self.prior.spots[:, None] == self.prior.spots[layers.neighbours])
         weights = joined * full * np.minimum(smoothness[:, None], smoothness[layers.neighbours])
         self.weights = weights.astype(self.dtype)
+        self._pairs = kernels.runs_of(layers.neighbours, layers.paired), self.weights.T.copy()
         self.stiffness = weights.sum(axis=1) + np.bincount(layers.neighbours.ravel(), weights.ravel(), len(weights))
         # It is the mean of c that should be smooth. Without this, a freed area would be expected to be hot.
         spread = LOCAL_VARIANCE / np.maximum(self.stiffness, full.sum() * smoothness)
@@ -112,7 +115,7 @@ class LayerField:
 
     def laplacian(self, logs: Array) -> Array:
         """The roughness's derivative by these log cells."""
-        return kernels.roughness(logs, self.layers.neighbours, self.weights)
+        return kernels.roughness(logs, *self._pairs)
 
     def roughness(self, cells: Array, with_energy: bool) -> tuple[float, Array]:
         """The field's energy, and its derivative by the log cells."""

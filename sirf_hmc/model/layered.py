@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import sparray
 from torch import Tensor
 
 from sirf_hmc.arrays import to_numpy
@@ -123,11 +123,11 @@ class LayeredPosterior(Posterior):
         return energy, torch.cat(parts)
 
     @cached_property
-    def _motion(self) -> LayerMotion:
+    def motion(self) -> LayerMotion:
         return LayerMotion(self.field, self.typical, len(self.layout.start))
 
-    def metric(self, scale: Tensor) -> tuple[Tensor, Tensor, Sequence[sparray]]:
-        return self._motion.metric(scale)
+    def metric(self, scale: Tensor) -> tuple[Tensor, Tensor, Sequence[Any]]:
+        return self.motion.metric(scale)
 
     def widest(self, mean: Tensor) -> Tensor:
         placement, cells, gains = self.opened(mean, self._parameters(mean))

@@ -127,6 +127,7 @@ class Placed(Planned):
 class _Placing(Restriction):
     def __init__(self, model: Placed, inner: Restriction, sources: Tensor, weights: Tensor, size: int) -> None:
         self._model, self._sources, self._weights, self._size = model, sources, weights, size
+        self._whole = sources.shape == (1, size) and torch.equal(sources[0], torch.arange(size))
         self._take(inner)
         self.view_cost = inner.view_cost * min(sources.shape[1] / size, 1)
 
@@ -145,13 +146,16 @@ class _Placing(Restriction):
         return list(parts)
 
     def forward(self, x: Tensor) -> Tensor:
-        own = x.index_select(0, self._sources[0]).mul_(self._weights[0])
+        own = x if self._whole else x.index_select(0, self._sources[0]).mul_(self._weights[0])
         for sources, weights in zip(self._sources[1:], self._weights[1:], strict=True):
             own.addcmul_(x.index_select(0, sources), weights)
         return self._inner.forward(own).mul_(self._gains)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        own, out = self._inner.adjoint(y * self._gains), y.new_zeros(self._size)
+        own = self._inner.adjoint(y * self._gains)
+        if self._whole:
+            return own
+        out = y.new_zeros(self._size)
         for sources, weights in zip(self._sources, self._weights, strict=True):
             out.index_add_(0, sources, own * weights)
         return out

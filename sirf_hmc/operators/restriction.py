@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sirf_hmc.compiling import compiled
+from sirf_hmc.elementary import suits
 from sirf_hmc.geometry import Array
 
 
@@ -17,6 +18,14 @@ def gather(values: Array, slots: Array) -> Array:
     out = np.empty(slots.size, np.float32)
     for n in range(slots.size):
         out[n] = values[slots[n]]
+    return out
+
+
+@compiled()
+def _placed(values: Array, slots: Array, size: int) -> Array:
+    out = np.zeros(size, np.float32)
+    for n in range(slots.size):
+        out[np.uint64(slots[n])] = values[n]
     return out
 
 
@@ -64,7 +73,11 @@ class Selection(Restriction):
         return out
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._inner.adjoint(y.new_zeros(self._inner.bins.size).index_copy_(0, self._kept, y[: len(self._kept)]))
+        if not suits(y):
+            return self._inner.adjoint(
+                y.new_zeros(self._inner.bins.size).index_copy_(0, self._kept, y[: len(self._kept)])
+            )
+        return self._inner.adjoint(torch.from_numpy(_placed(y.numpy(), self._kept.numpy(), self._inner.bins.size)))
 
     def subsets(self, count: int) -> list[Restriction]:
         parts = enumerate(self._inner.subsets(count))

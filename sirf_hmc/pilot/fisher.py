@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +24,7 @@ from sirf_hmc.model.terms import DataTerm, ProjectedTerm, projected_terms
 
 ITERATIONS = 12  # of conjugate gradients; the changes are smooth, and those converge first
 STEP = 0.01  # the relative change over which a derivative is measured
+THREADED, MOST_THREADS = 20_000, 4  # voxels, from which threads pay; each has work space of its own
 Changes = Mapping[str, Tensor]  # of the expected counts, by data set
 
 
@@ -60,10 +64,24 @@ class Counts:
 class Fisher:
     """The curvature is Gauss and Newton's, which is never negative. `image` is on the term's support."""
 
-    def __init__(self, source: Observations, term: DataTerm, image: Array, parameters: Parameters) -> None:
+    def __init__(
+        self, source: Observations, term: DataTerm, image: Array, parameters: Parameters, threads: int | None = 1
+    ) -> None:
         self.term, self.image, self._parameters = term, np.asarray(image, float), parameters
+        self._threads = (threads or 1) if source.thread_safe and self.image.size > THREADED else 1
         self.sensitivity, x = to_numpy(term.sensitivity), term.sensitivity.new_tensor(image)
         self.sets = {name: Counts(own, x, parameters) for name, own in projected_terms(source.data_sets, term).items()}
+
+    def each(self, solve: Callable[[Any], Array], items: Iterable[Any]) -> list[Array]:
+        """Independent solutions, a few side by side. The `items` can be large, so they are taken in turn."""
+        if self._threads == 1:
+            return [solve(item) for item in items]
+        results: list[Array] = []
+        lanes, rest = min(self._threads, MOST_THREADS), iter(items)
+        with ThreadPoolExecutor(lanes, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+            while wave := list(itertools.islice(rest, lanes)):
+                results += pool.map(solve, wave)
+        return results
 
     @cached_property
     def gradient(self) -> Array:

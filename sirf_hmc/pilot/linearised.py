@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,10 +36,10 @@ class Growth(NamedTuple):
 class Linearised:
     """The potential to second order about a mode, in the log cells."""
 
-    def __init__(self, source: Observations, fitted: LayeredPosterior) -> None:
+    def __init__(self, source: Observations, fitted: LayeredPosterior, threads: int | None = 1) -> None:
         self.field, self._voxel, vector = fitted.field, fitted.prior.cells.voxel, fitted.inside(np.empty(0))
         image, parameters = fitted.parts(vector)
-        self.fisher = Fisher(source, fitted.term, to_numpy(image), parameters)
+        self.fisher = Fisher(source, fitted.term, to_numpy(image), parameters, threads)
         self._opened, field = fitted.opened(vector, parameters), fitted.field
         self.amounts = self._opened[0].share * fitted.prior.start
         self._sizes = np.bincount(field.pieces)
@@ -77,6 +78,13 @@ class Linearised:
     def pulled(self, logs: Array) -> Array:
         """What the prior would add to each cell's activity, if these were the true log cells."""
         return self.amounts * self.relaxed(np.zeros_like(self.fisher.image), self.field.laplacian(logs))[0]
+
+    def ridge(self, layer: int) -> Array:
+        """The change of the log cells that goes with one posterior sd more in a layer's total."""
+        shares = self.amounts * (self.field.prior.cells.layer == layer)
+        shares /= shares.sum() or 1
+        logs = self.relaxed(np.zeros_like(self.fisher.image), -shares)[0]
+        return (logs / (math.sqrt(max(shares @ logs, 0)) or 1)).astype(np.float32)
 
     def by_growth(self, by_image: Array) -> Array:
         """From a gradient by the image, that by each outline layer's growth at a fixed number of counts."""

@@ -42,6 +42,7 @@ QUIET = (0.4, 1.0)
 # And within a hot spot: the least up to this many mm³, and then in proportion. The fit cannot tell how much of a small
 # spot is filled. A loop of bowel left as free would be speckled, and chains would be slow to change its pattern.
 SPOT, SMALL_SPOT, LARGE_SPOT = 0.05, 8000.0, 0.35
+MOST_RIDGES = 8  # each costs a solution here, and a pass over the cells in every gradient
 GROWTH_SPREAD = 2.5  # mm; the prior sd of a growth in the test of sizes
 LEAST_GROWTH, GROWTH_SDS, STATED_SDS = 1.0, 4.0, 2.0  # mm, and sds: a growth under any of these is put down to texture
 MOST_GROWTH = 5.0  # mm; a growth is extrapolated from trials at ±1 mm, so beyond this neither its size nor sign holds
@@ -105,12 +106,15 @@ def fit_outlines(
     moving = everything[supple.field.information[everything] < SHARP**-2]
     eased, listed = _eased(Linearised(source, supple), smoothness)
     prior = _refitted(posterior(eased), ITERATIONS)
-    model = Linearised(source, posterior(prior))
+    model = Linearised(source, posterior(prior), threads)
     growth = model.grown() if count and movable else None
     sizes = {} if growth is None else _sizes(model, growth)
     errors = np.array([size.error(stated.surface(name), name in stated.as_drawn) for name, size in sizes.items()])
+    fullest = np.argsort(-model.field.layers.sums(model.field.cell_counts)[:-1])[:MOST_RIDGES]
     return OutlineFit(
-        replace(prior, moving=moving, responses=_block_responses(model)),
+        replace(
+            prior, moving=moving, responses=_block_responses(model), ridges=model.fisher.each(model.ridge, fullest)
+        ),
         listed,
         sizes,
         of_layers(source, model, growth, errors, support, stated),
@@ -152,9 +156,9 @@ def _sizes(model: Linearised, growth: Growth) -> dict[str, Size]:
         for block in (*own.term.blocks, *own.term.cut_blocks)
         if block.role == "resolution"
     }
-    by_width = model.by_growth(model.relaxed(fisher.by_counts(widths))[1])
     # The fit stopped short of its mode, and what it lacks would pass for a wrong size.
-    gradients = model.by_growth(model.relaxed(fisher.gradient, model.field.laplacian(np.log(prior.start)))[1])
+    forces = [(fisher.by_counts(widths), 0.0), (fisher.gradient, model.field.laplacian(np.log(prior.start)))]
+    by_width, gradients = fisher.each(lambda force: model.by_growth(model.relaxed(*force)[1]), forces)
     for name, gradient, curvature, width in zip(
         prior.anatomy.names, gradients, growth.curvature, by_width, strict=True
     ):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from sirf_hmc.model.blocks import Role
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.systematics import CutParameter, Systematics
 from sirf_hmc.pilot import count_errors
-from sirf_hmc.pilot.fisher import Fisher
+from sirf_hmc.pilot.fisher import Changes, Fisher
 from sirf_hmc.pilot.linearised import Growth, Linearised
 
 STRENGTH_ERROR = 1.5  # the sd of the log of the prior's strength, as no one strength suits all tissue
@@ -66,22 +66,34 @@ def _of_counts(
     )
 
 
+def _solved(
+    errors: count_errors.Errors, fisher: Fisher, solve: Callable[[Changes], Array]
+) -> tuple[list[CutParameter], list[Array]]:
+    parameters = []
+
+    def changes() -> Iterator[Changes]:
+        for parameter, own in errors:
+            parameters.append(parameter)
+            yield own
+
+    return parameters, fisher.each(solve, changes())
+
+
 def _relative(change: Array, whole: Array) -> Array:
     return (change / np.where(whole > 1e-12 * whole.max(initial=0), whole, np.inf)).astype(np.float32)
 
 
 def of_image(source: Observations, support: Array, image: Array, stated: Stated, threads: int) -> Systematics:
     """For a run with no layers. `image` is the pilot's, on the support."""
-    parameters, rows = [], []
+    parameters, rows = list[CutParameter](), list[Array]()
     # Sinograms can be very large, and most have no error to respond to.
     sets = source.data_sets.values()
     estimated = stated.scatter and any(count_errors.is_pet(one) and one.background.any() for one in sets)
     if stated.attenuation or estimated or any(one.scatter_error or count_errors.is_checked(one) for one in sets):
         term = source.term(support, threads)
-        fisher = Fisher(source, term, image, term.starts())
-        for parameter, changes in _of_counts(source, fisher, support, stated, False):
-            parameters.append(parameter)
-            rows.append(_relative(fisher.relaxed(changes), fisher.image))
+        fisher = Fisher(source, term, image, term.starts(), threads)
+        errors = _of_counts(source, fisher, support, stated, False)
+        parameters, rows = _solved(errors, fisher, lambda changes: _relative(fisher.relaxed(changes), fisher.image))
     parameters += stated.calibrations()
     none, shared = np.empty((0, image.size), np.float32), np.array(rows, np.float32).reshape(-1, image.size)
     return Systematics(parameters, shared, none, none.astype(np.int32), np.empty((len(parameters), 0, 2)))
@@ -92,21 +104,20 @@ def of_layers(
 ) -> Systematics:
     """`growth` is None if the outlines cannot move. `sizes` are the sds of their surfaces, in mm."""
     layers, prior, fisher = model.field.layers, model.field.prior, model.fisher
-    shared = {
-        parameter: model.amounts * model.relaxed(fisher.by_counts(changes))[0]
-        for parameter, changes in _of_counts(source, fisher, support, stated, True)
-    }
-    strength = CutParameter("prior's strength", "smoothness", STRENGTH_ERROR, "log")
-    shared[strength] = STRENGTH_ERROR * model.pulled(np.log(prior.start))
-    parameters, count = list(shared), layers.count
-    images = np.array([_relative(model.image(change), fisher.image) for change in shared.values()])
-    sums = [np.column_stack([layers.sums(change)[:-1], np.zeros(count)]) for change in shared.values()]
+    errors, count = _of_counts(source, fisher, support, stated, True), layers.count
+    parameters, shared = _solved(errors, fisher, lambda own: model.amounts * model.relaxed(fisher.by_counts(own))[0])
+    profiles = [np.log(prior.start), *[-np.clip(layers.depths(), 0, DEEPEST)] * (growth is not None)]
+    pulls = fisher.each(model.pulled, profiles)
+    parameters.append(CutParameter("prior's strength", "smoothness", STRENGTH_ERROR, "log"))
+    shared.append(STRENGTH_ERROR * pulls[0])
+    images = np.array([_relative(model.image(change), fisher.image) for change in shared])
+    sums = [np.column_stack([layers.sums(change)[:-1], np.zeros(count)]) for change in shared]
     local, owners = [], []
     if growth is not None:
         # A voxel follows the smallest outline that reaches it.
         owner, drawn = np.full(fisher.image.size, count), prior.cells.layer < count
         np.minimum.at(owner, prior.cells.voxel[drawn], prior.cells.layer[drawn])
-        trend = model.pulled(-np.clip(layers.depths(), 0, DEEPEST))
+        trend = pulls[1]
         kinds: list[tuple[str, Role, Array, str, Array, Array]] = [
             ("size", "outline", np.hypot(sizes, LEAST_SIZE_ERROR), "mm", growth.amounts, growth.shares),
             ("profile", "smoothness", np.full(count, PROFILE_ERROR), "log per mm", trend, np.zeros_like(trend)),

@@ -7,7 +7,6 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
-from scipy.sparse import sparray
 from torch import Tensor
 from torch.nn import functional
 
@@ -82,11 +81,23 @@ class Smooth(Boundary):
         return all(elementary.suits(one) and one.shape == self.scale.shape for one in (self.scale, *vectors))
 
 
+class Moves(Protocol):
+    """Directions with momenta of their own, in which many coordinates move at once: some columns of B."""
+
+    size: int
+
+    def spread(self, momenta: Tensor, time: float, q: Tensor) -> None:
+        """Add `time` · B `momenta` to q."""
+
+    def gathered(self, push: Tensor) -> Tensor:
+        """Bᵀ `push`."""
+
+
 @runtime_checkable
 class Preconditioned(Protocol):
     """A potential that knows coordinates in which it is nearly Gaussian, and how fast each can move."""
 
-    def metric(self, scale: Tensor) -> tuple[Tensor, Tensor, Sequence[sparray]]:
+    def metric(self, scale: Tensor) -> tuple[Tensor, Tensor, Sequence[Moves]]:
         """The arguments of `Shaped` that follow this `scale`."""
 
 
@@ -97,14 +108,14 @@ class Shaped(Boundary):
         scale: The unit in which a move's length is measured.
         knee: Where each coordinate turns from logarithmic to linear.
         speed: The diagonal part of B.
-        moves: Factors whose product is the rest of B: directions with momenta of their own, in which many move at once.
+        moves: The rest of B.
     """
 
-    def __init__(self, scale: Tensor, knee: Tensor, speed: Tensor, moves: Sequence[sparray]) -> None:
+    def __init__(self, scale: Tensor, knee: Tensor, speed: Tensor, moves: Sequence[Moves]) -> None:
         super().__init__(scale)
         self._smooth, self._speed, self._moves = Smooth(knee), speed, moves
-        self._back = [factor.T for factor in self._moves]
-        self.momenta += moves[-1].shape[1]
+        self._sizes = [len(scale), *(own.size for own in moves)]
+        self.momenta = sum(self._sizes)
 
     def coordinates(self, x: Tensor) -> Tensor:
         return self._smooth.coordinates(x)
@@ -123,19 +134,16 @@ class Shaped(Boundary):
     def kick(self, q: Tensor, p: Tensor, gradient: Tensor, time: float, temperature: float) -> None:
         push = torch.zeros_like(q)
         self._smooth.kick(q, push, gradient, time, temperature)
-        p[: len(q)].addcmul_(push, self._speed)
-        p[len(q) :] += _through(self._back, push)
+        own, *others = p.split(self._sizes)
+        own.addcmul_(push, self._speed)
+        for moves, momenta in zip(self._moves, others, strict=True):
+            momenta += moves.gathered(push)
 
     def drift(self, q: Tensor, p: Tensor, time: float) -> None:
-        q.addcmul_(p[: len(q)], self._speed, value=time)
-        q.add_(_through(self._moves[::-1], p[len(q) :]), alpha=time)
-
-
-def _through(factors: Sequence[sparray], vector: Tensor) -> Tensor:
-    values = vector.cpu().numpy()
-    for factor in factors:
-        values = factor @ values
-    return torch.from_numpy(values).to(vector.device)
+        own, *others = p.split(self._sizes)
+        q.addcmul_(own, self._speed, value=time)
+        for moves, momenta in zip(self._moves, others, strict=True):
+            moves.spread(momenta, time, q)
 
 
 class Reflect(Boundary):

@@ -100,7 +100,7 @@ def advance(settings: Settings, potential: Potential, chain: int, state: ChainSt
     persistence = 0.0 if warming or not state.iteration else settings.persistence
     replicas = zip(state.points, state.momenta, state.tunings, state.ladder.temperatures.tolist(), strict=True)
     subsets, anchoring = _subsets(potential, state.subsets, state.reference), 0
-    if state.iteration < _trial_at(settings) and _chooses_subsets(settings) and isinstance(potential, Divisible):
+    if state.iteration < _trial_at(settings) and chooses_subsets(settings) and isinstance(potential, Divisible):
         # There is no mean yet. A reference that follows the chain makes it inexact, which this early does no harm.
         count = safe_count(potential, len(INTEGRATORS[settings.integrator].drifts))
         subsets, anchoring = _subsets(potential, count, state.points[0].x), 2 * (count > 1)
@@ -131,7 +131,7 @@ def _trial_at(settings: Settings) -> int:
     return max(round(SUBSETS_AT * settings.warmup), 1)
 
 
-def _chooses_subsets(settings: Settings) -> bool:
+def chooses_subsets(settings: Settings) -> bool:
     free = settings.subsets is None and settings.steps is None and settings.replicas == 1
     return free and settings.boundary == "smooth" and settings.warmup >= SHORTEST_WARMUP
 
@@ -150,7 +150,7 @@ def _with_subsets(rng: np.random.Generator, settings: Settings, potential: Divis
     """Take up the subsets that were asked for, or else as many as trial trajectories show to pay."""
     reference, tuning, spent = _centre(state), state.tunings[0], []
     count, share = settings.subsets or 1, 1.0
-    if _chooses_subsets(settings):
+    if chooses_subsets(settings):
         boundary = boundary_of(settings.boundary, potential, tuning.scale)
         integrator = integrator_of(settings.integrator, boundary)
         stages, seeds = len(integrator.drifts), rng.integers(2**63, size=TRIALS)

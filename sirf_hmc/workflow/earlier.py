@@ -43,6 +43,7 @@ def settings_of(run: Ensemble, given: Mapping[str, Any]) -> dict[str, Any]:
     own = part(run.settings, SamplingOptions) | {"outline_error": run.header["origin"]["problem"]["outline_error"]}
     dropped = {name for preset in PRESETS.values() for name in preset} if "preset" in given else set()
     dropped |= {"target_ess"} if "draws" in given else {"draws"} if "target_ess" in {*given, *own} else set()
+    dropped |= {"draws"} if "most_draws" in run.header else set()
     dropped |= {"max_temperature", "subsets"} if "replicas" in given or "preset" in given else set()
     return {name: value for name, value in own.items() if name not in dropped}
 

@@ -14,6 +14,7 @@ from sirf_hmc.ensemble.cut import stored_systematics
 from sirf_hmc.ensemble.header import BlockRecord, Header, OriginRecord
 from sirf_hmc.ensemble.inputs import stored_as_piloted, stored_data_sets
 from sirf_hmc.ensemble.layering import stored_layers
+from sirf_hmc.ensemble.soundness import LARGE_IMAGE, draw_units
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array, Image
@@ -45,7 +46,7 @@ def signature(posterior: Posterior, start: Array) -> Array:
     return np.array([energy, *(probes @ to_numpy((gradient * x).abs().to(torch.float64)))])
 
 
-def create(store: Store, problem: Problem, model: Model, posterior: Posterior) -> None:
+def create(store: Store, problem: Problem, model: Model, posterior: Posterior, most_draws: int) -> None:
     job, source, found, fit, regions = model.job, model.source, model.pilot, model.outlines, model.regions
     term, sensitivity = posterior.term, to_numpy(posterior.term.sensitivity)
     numbers = signature(posterior, job.start)
@@ -99,7 +100,11 @@ def create(store: Store, problem: Problem, model: Model, posterior: Posterior) -
     for number, region in enumerate(regions.values()):
         constants[f"regions/{number}"] = region.voxels
         constants |= {f"touched/{number}": region.touched, f"fractions/{number}": region.fractions}
-    store.create(header, constants, job.settings.draws, sensitivity.dtype)
+    if most_draws > job.settings.draws:
+        header["most_draws"] = most_draws
+    halved = job.start.size >= LARGE_IMAGE and sensitivity.dtype == np.float32
+    constants |= {"draw_units": draw_units(job.start, sensitivity)} if halved else {}
+    store.create(header, constants, job.settings.draws, np.float16 if halved else sensitivity.dtype)
 
 
 def draw_overlays(folder: RunFolder, problem: Problem, model: Model) -> None:

@@ -14,13 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from sirf_hmc.analysis.added import Added
-from sirf_hmc.analysis.quantities import evaluate
 from sirf_hmc.ensemble.cut import Cut
 from sirf_hmc.ensemble.ensemble import Ensemble
-from sirf_hmc.ensemble.formulas import Quantity
 from sirf_hmc.ensemble.store import Store
-from sirf_hmc.ensemble.verdict import LONGER, unmixed
 from sirf_hmc.errors import InputError
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.layered import posterior_of
@@ -29,16 +25,17 @@ from sirf_hmc.sampling.checkpoint import is_sound
 from sirf_hmc.settings import LEADERS
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
+from sirf_hmc.workflow.forecast import Forecast, disk_needed, seconds_left
 from sirf_hmc.workflow.interrupts import interrupt_deferred
 from sirf_hmc.workflow.progress import ShareBar
+from sirf_hmc.workflow.stopping import next_size, resize
 from sirf_hmc.workflow.stretches import Job, State, Stretch, Worker, kept_draws, run_remotely
 
 BLOCK_SECONDS = 2.0  # the most that a kill loses; elsewhere longer, to outweigh the transfer
 REMOTE_BLOCK_SECONDS = 5.0
 SMALL = 3000  # voxels; with fewer, threads only queue for Python's lock
 FEWEST_DRAWS = 8  # a time budget waits for these, so that there is a result
-STAGE = 0.6  # of what is left of the bar, for each try at a goal
-HOPELESS = 50  # draws for each effective one, beyond which a goal is given up
+STAGE, LIKELY = 0.6, 0.9  # of what is left of the bar, for each try at the user's goal, and at the default one
 
 
 class Runner:
@@ -97,10 +94,12 @@ class Runner:
         state = self.states[chain]
         return 0 if state is None else int(state["state.iteration"])
 
-    @property
-    def iterations(self) -> int:
-        """The mean number that the chains have made."""
-        return sum(map(self._iteration, range(self.settings.chains))) // self.settings.chains
+    def forecast(self) -> Forecast:
+        """Of what is left to do."""
+        done, posterior = sum(map(self._iteration, range(self.settings.chains))), self.worker.posterior
+        x = posterior.inside(self.job.start)
+        seconds = seconds_left(self.worker.potential, self.settings, x, self.lanes, done // self.settings.chains)
+        return Forecast(seconds, disk_needed(self.store, self.settings, x, self.job.support.size))
 
     def run(self, time_budget: float | None) -> None:
         completed = self.store.read("chains/completed")
@@ -119,11 +118,12 @@ class Runner:
         )
         with self._executor() as (executor, task), bar:
             while True:
-                draws = Ensemble(self.store).planned_draws
+                draws, open_ended = Ensemble(self.store).planned_draws, "most_draws" in self.store.header()
+                share = STAGE if self.settings.target_ess else LIKELY if open_ended else 1
                 steps = len(chains) * (self.settings.warmup + draws * self.settings.thin)
-                bar.stage(steps - sum(map(self._iteration, chains)), STAGE if self.settings.target_ess else 1)
+                bar.stage(steps - sum(map(self._iteration, chains)), share)
                 self._fill(executor, task, draws, deadline, bar)
-                more = None if time.monotonic() > deadline else _next_size(Ensemble(self.store))
+                more = None if time.monotonic() > deadline else next_size(Ensemble(self.store))
                 if more is None:
                     bar.update((1 - bar.n) * (time.monotonic() <= deadline))
                     return
@@ -176,33 +176,3 @@ class Runner:
         finally:
             for future in running:
                 future.cancel()
-
-
-def _next_size(ensemble: Ensemble) -> int | None:
-    """How many draws each chain needs for the goal; None when it is met or out of reach.
-
-    This depends on the draws alone, so a resumed run stops where an unbroken one does.
-    """
-    goal, draws = ensemble.settings["target_ess"], ensemble.draws_per_chain
-    if goal is None:
-        return None
-    added = Added.readable(ensemble)[0]
-    rows = [*(Quantity("mean", (name,)) for name in added.regions), *added.quantities]
-    answers = evaluate(ensemble, rows, ensemble.regions | added.regions) if rows else []
-    estimates = ensemble.judged | {answer.name: answer for answer in answers if math.isfinite(answer.mean)}
-    least = min(estimate.ess for estimate in estimates.values())
-    # Whatever the verdict would ask more draws for, such as the tails, is part of the goal.
-    settled = LONGER not in ensemble.verdict.remedies and not any(unmixed(estimates))
-    if (least >= goal and settled) or draws * ensemble.chains >= HOPELESS * max(goal, 100):
-        return None
-    # A short chain's effective draws are a noisy guide, and a look costs less than the draws that a long step wastes.
-    return math.ceil(draws * min(max(1.03 * goal / max(least, 1), 1.1), 1.6))
-
-
-def resize(store: Store, draws: int, **changes: Any) -> None:
-    """Make room for `draws` in each chain, and record any changed settings."""
-    header = store.header()
-    header["settings"] |= {"draws": draws, **changes}
-    with store.reading() as h5:
-        dtype = h5["draws"].dtype
-    store.create(header, store.constants(), draws, dtype)

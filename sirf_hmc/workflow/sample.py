@@ -32,13 +32,14 @@ from sirf_hmc.validation import whole_number
 from sirf_hmc.workflow import outlining, record
 from sirf_hmc.workflow.beds import Study
 from sirf_hmc.workflow.folder import RunFolder
-from sirf_hmc.workflow.forecast import announce, check_memory, forecast, foretell
+from sirf_hmc.workflow.forecast import announce, check_memory, foretell
 from sirf_hmc.workflow.piloting import Model, Problem, model_of, problem_of, study_of
 from sirf_hmc.workflow.problem import ModelLike, is_factory, rebuilder, without_prior
 from sirf_hmc.workflow.provenance import Provenance
 from sirf_hmc.workflow.results import write_results
-from sirf_hmc.workflow.runner import Runner, resize
+from sirf_hmc.workflow.runner import Runner
 from sirf_hmc.workflow.spec import RunSpec, resources_of
+from sirf_hmc.workflow.stopping import first_draws, resize
 from sirf_hmc.workflow.stretches import Job
 
 
@@ -182,11 +183,10 @@ def resume(
         # Format 1 could name a prior without its parameters.
         if settings.prior not in (str(penalty), penalty.name) or not same:
             raise InputError("the model, data or prior differ from those that the run began with, so it cannot go on")
-        if settings != Settings(**old.settings):
+        if draws is not None or target_ess is not None:
             resize(old.store, settings.draws, target_ess=settings.target_ess)
-        expected = forecast(posterior, settings, posterior.inside(job.start), runner.lanes, runner.iterations)
-        if expected.seconds:
-            announce(expected, settings, options.get("time_budget"), runner.progress)
+        if (expected := runner.forecast()).seconds:
+            announce(expected, old.store.header(), options.get("time_budget"), runner.progress)
         return finished(runner, source, options)
 
 
@@ -231,19 +231,20 @@ def _save(provenance: Provenance | None, study: Study | None, folder: RunFolder)
 
 def begun(spec: RunSpec, problem: Problem, model: Model) -> Runner:
     """With its file made."""
-    folder, job = spec.folder, model.job
+    folder, usual = spec.folder, model.job.settings
+    settings = usual.changed(draws=first_draws(usual, spec.given, model.job.start.size))
+    model = replace(model, job=(job := replace(model.job, settings=settings)))
     if folder:
         _save(Provenance.read(folder), problem.study, folder)  # it now knows of the scatter
     store = Store(folder.ensemble.resolve() if folder else None)
     runner = Runner(job, model.source, store, folder, spec.resources, problem.portable, spec["progress"] is not False)
     posterior = runner.worker.posterior
-    expected = forecast(posterior, spec.settings, posterior.inside(job.start), runner.lanes)
-    check_memory(expected)
-    record.create(store, problem, model, posterior)
+    check_memory(settings, posterior.quantum)
+    record.create(store, problem, model, posterior, usual.draws)
     if folder:
         record.draw_overlays(folder, problem, model)
     foretell(store.header(), (*problem.source.told, *model.told), runner.progress)
-    announce(expected, spec.settings, spec["time_budget"], runner.progress)
+    announce(runner.forecast(), store.header(), spec["time_budget"], runner.progress)
     return runner
 
 

@@ -59,7 +59,7 @@ class Worker:
     """Runs stretches of any chain of one job. Threads may share one if the source is thread-safe."""
 
     def __init__(self, job: Job, posterior: Posterior) -> None:
-        self.job, self.posterior = job, posterior
+        self.job, self.posterior, self.potential = job, posterior, posterior
         self.stop = threading.Event()
 
     def _begin(self, chain: int) -> ChainState:

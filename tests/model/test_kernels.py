@@ -13,7 +13,7 @@ from scipy.special import expit, log_expit
 from sirf_hmc import Block, DataSet, GradedPrior, ImageGrid, LogQuadraticPrior, ScanGeometry, SPECTProjector
 from sirf_hmc.model.effects import Effect, HeadSensitivities, PeakSensitivity, Resolution, ScatterScale, StrayCounts
 from sirf_hmc.model.lattice import Lattice
-from sirf_hmc.model.multilevel import broad_moves
+from sirf_hmc.model.multilevel import BroadMoves
 from sirf_hmc.sampling.boundaries import Smooth
 
 EPS = float(np.finfo(np.float32).eps)
@@ -86,9 +86,14 @@ def test_broad_moves_speed_up_the_slowest_mode_and_hardly_the_fastest():
     z, y, x = (line.T @ line for line in lines)
     laplacian = kron(z, identity(384)) + kron(identity(4), kron(y, identity(96))) + kron(identity(16), x)
     held, places = np.full(1536, 1e-3), np.indices(shape).reshape(3, -1)
-    first, second, third = broad_moves(places, np.ones(1536), laplacian.tocsr(), held, 0.6)
+    broad = BroadMoves(places, np.ones(1536), laplacian.tocsr(), held, 0.6)
+    first, second, third = broad.factors()
     moves, curvature = (first @ second @ third).toarray(), laplacian.toarray() + np.diag(held)
     root = np.linalg.cholesky(curvature)
     plain, helped = (np.linalg.eigvalsh(root.T @ (np.eye(1536) / 6 + n * moves @ moves.T) @ root) for n in (0, 1))
     assert helped[0] > 100 * plain[0]
     assert helped[-1] < 2 * plain[-1]
+    q, momenta = torch.zeros(1536), torch.tensor(np.random.default_rng(0).normal(size=broad.size), dtype=torch.float32)
+    broad.spread(momenta, 0.5, q)
+    assert q.numpy() == pytest.approx(0.5 * moves @ momenta.numpy(), abs=1e-5)
+    assert broad.gathered(q).numpy() == pytest.approx(q.numpy() @ moves, rel=1e-4, abs=1e-4)

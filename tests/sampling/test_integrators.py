@@ -3,8 +3,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse import csr_array
 
+from sirf_hmc.model.layer_motion import Directions
 from sirf_hmc.sampling.boundaries import BOUNDARIES, Shaped, Smooth
 from sirf_hmc.sampling.integrators import INTEGRATORS, integrate
 
@@ -66,7 +66,7 @@ def test_energy_error_is_second_order(name, temperature):
 
 def test_a_shaped_flow_is_reversible_and_keeps_volume_and_energy():
     """Three coordinates have five momenta."""
-    moves = [csr_array([[1.0, 0], [0.5, 0.5], [0, 2]]), csr_array([[0.3, -0.2], [0.1, 0.4]])]
+    moves = [Directions(torch.tensor([row], dtype=torch.float64)) for row in ([0.3, 0.2, 0.2], [-0.2, 0.1, 0.8])]
     boundary = Shaped(SCALE, 3 * SCALE, torch.tensor([0.5, 1.0, 0.2], dtype=torch.float64), moves)
 
     def shaped(state, steps=9):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sirf_hmc import FastPETModel, HMCReconstructor, InputError, ObjectiveSource
+from sirf_hmc import FastPETModel, HMCReconstructor, InputError, ObjectiveSource, SIRFOperator
 from sirf_hmc.operators.sirf.data import image_like
 from sirf_hmc.operators.sirf.flight import check_flight
 from tests.with_sirf import cases
@@ -130,7 +130,7 @@ def flight_case(sirf, kind, mashing=11, fwhm=0):
     [
         ("RayTracingMatrix", 11, 0, False),
         ("RayTracingMatrix", 5, 12, True),
-        ("Parallelproj", 11, 12, True),
+        ("Parallelproj", 11, 0, True),
         ("Parallelproj", 0, 0, False),
     ],
 )
@@ -153,20 +153,31 @@ def test_a_twin_has_sirfs_gradient(sirf, monkeypatch, kind, mashing, fwhm, large
     assert relative(found, (ones - ratio).as_array()[body]) < 0.005
 
 
+def test_parallelproj_with_a_filter_is_given_a_way_on(sirf):
+    """STIR leaves the filter out of that projector's backward."""
+    model, image, data = flight_case(sirf, "Parallelproj", 0, 12)
+    with pytest.raises(InputError, match="FastPETModel"):
+        SIRFOperator(model, image, data)
+    ours, x = FastPETModel(data, image, 1, 12, "joseph"), cases.phantom(image.dimensions(), 1.0)[0]
+    ours.set_acquisition_sensitivity(model.asm)
+    wanted = model.get_linear_acquisition_model().forward(image_like(image, x)).as_array()
+    assert relative(ours.forward(image_like(image, x)).as_array(), wanted) < 0.005
+
+
 @pytest.mark.parametrize("with_objective", [False, True])
 def test_a_list_mode_file_runs_on_its_events(sirf, monkeypatch, with_objective):
     folder = Path(os.environ.get("SIRF_HMC_STIR_SOURCE", "absent")) / "recon_test_pack"
     if not folder.is_dir():
         pytest.skip("needs STIR's source, at SIRF_HMC_STIR_SOURCE")
     monkeypatch.chdir(folder)
-    template = sirf.AcquisitionData("Siemens mMR", 1, 1)
+    template = sirf.AcquisitionData("Siemens mMR", 1, 0)
     image = sirf.ImageData(template).zoom_image((1, 0.12, 0.12), size=(-1, 31, 31)).get_uniform_copy(1)
     model, recon = sirf.AcquisitionModelUsingRayTracingMatrix(), HMCReconstructor(**SHORT)
     model.set_up(template, image)
     if with_objective:
         objective = sirf.PoissonLogLikelihoodWithLinearModelForMeanAndListModeDataWithProjMatrixByBin()
         objective.set_acquisition_model(model)
-        objective.set_max_segment_num_to_process(1)
+        objective.set_max_segment_num_to_process(0)
         recon.set_objective_function(objective)
     recon.set_acquisition_model(model)
     if not with_objective:

@@ -81,7 +81,7 @@ def test_outlines_take_the_place_of_the_objectives_prior(sirf, engine):
 
 
 def test_a_scripts_own_models_follow_the_map(sirf):
-    case = cases.pet(bins=25, views=24)
+    case = cases.pet(bins=25, views=64)
     mu = image_like(case.image, 0.096 * case.body)
     ensemble = run(HMCReconstructor(mu=mu, **QUICK), case)
     assert (ensemble.support >= case.body).all()

@@ -29,6 +29,11 @@ if TYPE_CHECKING:
 ADJOINT_LIMIT, REPEAT_LIMIT = 1e-4, 1e-5
 COST = 15.0  # of a gradient's projections, over what SIRF does to the whole sinogram for any subset
 
+UNFILTERED = (
+    ". STIR leaves an image filter out of parallelproj's backward, so give set_acquisition_model a "
+    "FastPETModel(data, image, rays=1, fwhm=..., tracing='joseph'), with no objective function"
+)
+
 
 class SIRFOperator(Operator):
     """The linear part of `acquisition_model`, sensitivity included. `background` is its constant term.
@@ -70,7 +75,13 @@ class SIRFOperator(Operator):
         )
         whole = any(word in name.lower() for word in ("parallelproj", "niftypet"))
         self._views = 1 if whole else max(views // (4 if self.is_pet else 1), 1)
-        if sparing and self.is_pet and not whole and not views % 2 and math.prod(data_template.dimensions()) > LARGE:
+        if (
+            sparing
+            and self.is_pet
+            and not whole
+            and not views % 2
+            and math.prod(data_template.dimensions()) > LARGE // 8
+        ):
             self.subset = 0, max(n for n in range(1, max(views // 10, 1) + 1) if not views // 2 % n)
         with borrowed(self.threads), explained("project with the acquisition model"):
             self._data = data_template.get_uniform_copy(0)
@@ -83,7 +94,7 @@ class SIRFOperator(Operator):
             self.image_shape, self.data_shape = self.grid.shape, constant.shape
             self.background = constant if constant.any() else None
             if checked:
-                check_operator(self)
+                check_operator(self, UNFILTERED * ("parallelproj" in name.lower()))
         self.notes = () if self.is_pet or is_ours(acquisition_model) else mirror_notes(self._image)
 
     def efficiencies(self) -> Array:
@@ -179,7 +190,7 @@ def _prepare(model: Any, image: Any, data: Any) -> int:
     return threads if reach.any(axis=(0, 1, 3)).all() else afresh()
 
 
-def check_operator(operator: Operator) -> None:
+def check_operator(operator: Operator, advice: str = "") -> None:
     """Refuse a model that is not finite, changes from call to call, or has a wrong adjoint."""
     x = operator.tensor(np.random.default_rng(0).random(operator.image_shape))
     y = operator.forward(x)
@@ -196,4 +207,4 @@ def check_operator(operator: Operator) -> None:
             raise InputError(f"the model's {name} is not repeatable: two equal calls differ by {change:.1e}")
     error = adjoint_error(operator)
     if not error <= ADJOINT_LIMIT:
-        raise InputError(f"the model's backward is not the adjoint of its forward: they differ by {error:.1e}")
+        raise InputError(f"the model's backward is not the adjoint of its forward: they differ by {error:.1e}{advice}")

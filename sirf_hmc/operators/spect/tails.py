@@ -214,7 +214,7 @@ class WithTails(Restriction):
         torch.mm(s.coarse, self._to_rows, out=s.rows)
         out = np.zeros(self.bins.size, np.float32)
         _to_bins(s.rows.view(across, -1).numpy(), self._to_bins, out.reshape(self._shape[2], -1), False)
-        _add_at(self._core.forward(x * self._share).numpy(), self._core_places, out)
+        _add_at(self._core.forward(x).mul_(self._share).numpy(), self._core_places, out)
         return torch.from_numpy(out)
 
     def adjoint(self, y: Tensor) -> Tensor:

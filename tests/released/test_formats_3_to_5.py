@@ -1,4 +1,4 @@
-"""Runs with an outline, as commits 5646c6b and eddff5f stored them; and their results once those had extended them."""
+"""Runs with an outline, as 5646c6b, eddff5f and b8da686 stored them; and their results once those extended them."""
 
 import json
 import zipfile
@@ -12,7 +12,7 @@ from sirf_hmc.ensemble.verdict import WARMER, Verdict
 from sirf_hmc.report.text import remedies
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 @pytest.mark.parametrize("stored", ["run", "extended"])
 def test_it_opens_and_goes_on_with_the_rows_that_it_had(stored, version, tmp_path):
     zipfile.ZipFile(Path(__file__).with_name(f"format_{version}.zip")).extractall(tmp_path)
