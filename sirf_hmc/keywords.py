@@ -192,7 +192,7 @@ class SamplingOptions(TypedDict, total=False):
 
 
 class RunningOptions(TypedDict, total=False):
-    """How a run goes. None of it changes the draws.
+    """How a run goes. None of it changes the draws, but for a GPU's rounding.
 
     Attributes:
         executor: A `concurrent.futures` executor or a Dask client, to run the chains.
@@ -203,6 +203,7 @@ class RunningOptions(TypedDict, total=False):
 
     time_budget: Annotated[float | None, option("TIME", "stop after so many seconds; or as 15m or 2h", gt=0)]
     workers: Annotated[int | None, option("N", "cores to use here (default: all)")]
+    device: Annotated[str | None, one_of(["auto", "cpu", "cuda"], "where the chains run; auto tries a GPU", "auto")]
     scheduler: Annotated[str | None, option("ADDRESS", "run on this Dask scheduler's workers")]
     executor: Executor | DaskClient | None
     progress: bool

@@ -31,6 +31,7 @@ ORDER = [
     "optimize",
     "pilot",
     "sampling",
+    "gpu",
     "ensemble",
     "analysis",
     "workflow",

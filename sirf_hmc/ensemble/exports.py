@@ -59,6 +59,7 @@ def summary(
         "divergences": int(stats["diverging"].sum()),
         "tempering": tempering,
         "chain_seconds": float(progress["seconds"].sum()),
+        "gpu_seconds": float(np.sum(progress.get("gpu_seconds", 0))),
         "support_voxels": run.voxels,
         "n_over_y": run.voxels / header["total_counts"],
         "total_counts": header["total_counts"],

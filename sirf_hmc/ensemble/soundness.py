@@ -49,6 +49,7 @@ def layout(header: Header, draws: int, dtype: np.dtype) -> dict[str, tuple[tuple
         "chains/completed": ((chains,), "<i8"),
         "chains/gradients": ((chains, 2), "<i8"),
         "chains/seconds": ((chains,), "<f8"),
+        "chains/gpu_seconds": ((chains,), "<f8"),
         "chains/temperatures": ((chains, replicas), "<f8"),
         **({"chains/swap_rates": ((chains, replicas - 1), "<f8")} if replicas > 1 else {}),
         **{f"chains/{name}": ((chains,), "<i8") for name in ("round_trips", "replicas_needed", "subsets")},
@@ -73,7 +74,7 @@ def check_arrays(h5: h5py.File, header: Header) -> None:
     if header["grid"] and list(support.shape) != header["grid"].get("shape"):
         raise InputError("its grid does not match its support")
     for name, (shape, dtype) in layout(header, draws.shape[1], draws.dtype).items():
-        if name != "chains/subsets" or name in h5:  # format 1 has none
+        if name not in ("chains/subsets", "chains/gpu_seconds") or name in h5:  # new in formats 2 and 6
             array(name, np.dtype(dtype).kind, shape)
     completed = h5["chains/completed"][()]
     if completed.min() < 0 or completed.max() > draws.shape[1]:

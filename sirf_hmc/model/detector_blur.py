@@ -24,27 +24,27 @@ class DetectorBlur:
         factors = None if layout.factors is None else layout.factors.take(bins, mode="wrap").astype(np.float32)
         index, own = np.full(math.prod(shape), -1, np.int32), np.arange(bins.size, dtype=np.int32)
         index[bins] = own if factors is None else np.where(factors > 0, own, -1)
-        self._sides = np.empty((bins.size, 4), np.uint32)
+        self.sides = np.empty((bins.size, 4), np.uint32)
         for number, (axis, starts) in enumerate(zip(layout.axes, (layout.starts, ()), strict=True)):
             stride, opens = math.prod(shape[axis + 1 :]), np.isin(np.arange(shape[axis] + 1), (0, *starts, shape[axis]))
             place = bins // stride % shape[axis]
             ends = (stride, opens[place + 1]), (-stride, opens[place])
             sides = np.array([np.where(end, -1, index.take(bins + step, mode="clip")) for step, end in ends])
             # A bin that lacks a neighbour stands in for both: the projection does not level off at the detector's edge.
-            self._sides[:, 2 * number : 2 * number + 2] = np.where((sides < 0).any(0) | (index[bins] < 0), own, sides).T
-        self._factors = None if factors is None else (factors, 1 / np.where(factors > 0, factors, np.inf))
+            self.sides[:, 2 * number : 2 * number + 2] = np.where((sides < 0).any(0) | (index[bins] < 0), own, sides).T
+        self.factors = None if factors is None else (factors, 1 / np.where(factors > 0, factors, np.inf))
 
     def forward(self, p: Array, amounts: Array) -> Array:
-        if self._factors is None:
-            return _blurred(p, *amounts.astype(p.dtype), self._sides)
-        return _blurred(p * self._factors[1], *amounts.astype(p.dtype), self._sides) * self._factors[0]
+        if self.factors is None:
+            return _blurred(p, *amounts.astype(p.dtype), self.sides)
+        return _blurred(p * self.factors[1], *amounts.astype(p.dtype), self.sides) * self.factors[0]
 
     def back(self, p: Array, amounts: Array, slope: Array) -> tuple[Array, Array]:
         """From a slope by the result, those by `p` and by the `amounts`."""
-        if self._factors is None:
-            return _blurred_back(p, *amounts.astype(p.dtype), self._sides, slope)
-        factors, inverse = self._factors
-        by_p, by_amounts = _blurred_back(p * inverse, *amounts.astype(p.dtype), self._sides, slope * factors)
+        if self.factors is None:
+            return _blurred_back(p, *amounts.astype(p.dtype), self.sides, slope)
+        factors, inverse = self.factors
+        by_p, by_amounts = _blurred_back(p * inverse, *amounts.astype(p.dtype), self.sides, slope * factors)
         return by_p * inverse, by_amounts
 
 

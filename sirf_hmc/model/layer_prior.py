@@ -80,7 +80,7 @@ class LayerField:
         self.held = layers.placed(prior.cells.centres)
         weight = self.held.share + 1e-6
         self.levels = np.exp(layers.sums(weight * np.log(prior.start)) / np.maximum(layers.sums(weight), 1e-12))
-        self.cell_sensitivity = sensitivity[prior.cells.voxel]
+        self.tail, self.cell_sensitivity = LEVEL_TAIL * self.levels.max(), sensitivity[prior.cells.voxel]
         self.cell_counts = self.held.share * prior.start * self.cell_sensitivity
         counts = layers.sums(self.cell_counts)[:-1]
         # An outline is placed by the counts that it has, or lacks, beside what surrounds it.
@@ -89,9 +89,9 @@ class LayerField:
         self.information = counts / inner * (inner - outer) ** 2 / (inner + outer) / EDGE**2
         self.level_scales = np.sqrt((inner + outer) * inner / (counts + 1e-3 * inner * self.cell_sensitivity.mean()))
         self._lay_pairs(weight)
-        self._weak = np.flatnonzero(prior.smoothness < WEAK)
+        self.weak = np.flatnonzero(prior.smoothness < WEAK)
         ceilings = PEAK * layers.blurred(prior.start, NARROWEST) / self.levels[prior.cells.layer]
-        self._ceilings = np.log(np.maximum(ceilings[self._weak], LEAST_CEILING)).astype(self.dtype)
+        self.ceilings = np.log(np.maximum(ceilings[self.weak], LEAST_CEILING)).astype(self.dtype)
 
     def _lay_pairs(self, weight: Array) -> None:
         layers, smoothness, spacing = self.layers, self.prior.smoothness, np.array(self.prior.anatomy.grid.spacing)
@@ -111,7 +111,7 @@ class LayerField:
             pins[main] = weight[main] / (TIGHT * np.linalg.norm(weight[main]))
         runs = np.flatnonzero(np.diff(pieces, prepend=-1, append=-1))
         self.pieces = pieces
-        self._pins = runs, pieces[runs[:-1]], pins.astype(self.dtype)
+        self.pins = runs, pieces[runs[:-1]], pins.astype(self.dtype)
 
     def laplacian(self, logs: Array) -> Array:
         """The roughness's derivative by these log cells."""
@@ -120,18 +120,17 @@ class LayerField:
     def roughness(self, cells: Array, with_energy: bool) -> tuple[float, Array]:
         """The field's energy, and its derivative by the log cells."""
         logs = np.log(cells, dtype=float if with_energy else self.dtype)
-        excess = np.maximum(logs[self._weak] - self._ceilings, 0) / OVERSHOOT
+        excess = np.maximum(logs[self.weak] - self.ceilings, 0) / OVERSHOOT
         logs += self.offsets
         gradient = self.laplacian(logs)
         energy = float((logs * gradient).sum() + np.square(excess).sum()) / 2 if with_energy else math.nan
-        gradient[self._weak] += excess / OVERSHOOT
-        energy += kernels.pin(logs, *self._pins, gradient)
+        gradient[self.weak] += excess / OVERSHOOT
+        energy += kernels.pin(logs, *self.pins, gradient)
         return energy, gradient.astype(self.dtype, copy=False)
 
     def level_prior(self, levels: Array) -> tuple[float, Array]:
         """Its energy, and the derivative of that."""
-        tail = LEVEL_TAIL * self.levels.max()
-        return float((levels / tail + np.log(levels) / 2).sum(dtype=float)), 0.5 / levels + 1 / tail
+        return float((levels / self.tail + np.log(levels) / 2).sum(dtype=float)), 0.5 / levels + 1 / self.tail
 
     def shift_blocks(self) -> list[Block]:
         prior, count, moving = self.prior, self.layers.count, self.prior.moving

@@ -60,11 +60,11 @@ class LayeredPosterior(Posterior):
         cold = self.lattice.tensor(COLD * field.level_scales)
         self.quantum = torch.cat([self.typical[: self.size] / 10, cold, self.layout.scale / 10])
         self.cost = self.term.cost * self.layers.voxels / (self.layers.voxels + self.size / 2)
-        self._rest, self._shears, rows = int(self.layers.tables.ends[-2]), {}, list[Array]()
+        self.rest, self.shears, rows = int(self.layers.tables.ends[-2]), {}, list[Array]()
         for name, response in prior.responses.items():
-            self._shears[name] = slice(len(rows), len(rows) + len(response))
-            rows += list(response[:, self._rest :])
-        self._shear = np.array(rows, field.dtype).reshape(len(rows), self.size - self._rest)
+            self.shears[name] = slice(len(rows), len(rows) + len(response))
+            rows += list(response[:, self.rest :])
+        self.shear = np.array(rows, field.dtype).reshape(len(rows), self.size - self.rest)
 
     def shifts(self, parameters: Parameters) -> Array:
         shifts = self.prior.cells.centres.copy()
@@ -79,11 +79,11 @@ class LayeredPosterior(Posterior):
         gains = np.append(values[self.size : self.layout.voxels], self.field.levels[-1]).astype(self.field.dtype)
         if SHIFT in parameters:
             placement = self.layers.placed(self.shifts(parameters), 0.0, placement, self.prior.moving)
-        if self._shears:
+        if self.shears:
             with np.errstate(all="ignore"):
-                logs = [np.log(to_numpy(parameters[name]) / self.prior.starts[name]) for name in self._shears]
-                factors = np.exp(kernels.combined(np.concatenate(logs).astype(self.field.dtype), self._shear))
-                cells = np.concatenate([cells[: self._rest], cells[self._rest :] * factors])
+                logs = [np.log(to_numpy(parameters[name]) / self.prior.starts[name]) for name in self.shears]
+                factors = np.exp(kernels.combined(np.concatenate(logs).astype(self.field.dtype), self.shear))
+                cells = np.concatenate([cells[: self.rest], cells[self.rest :] * factors])
         return placement, cells, gains
 
     def image(self, vector: Tensor) -> Tensor:
@@ -112,8 +112,8 @@ class LayeredPosterior(Posterior):
             energy += term.energy + of_levels + (float(np.log(own, dtype=float).sum()) if with_energy else 0)
             shift, _, gain = self.layers.pull_back(placement, cells, gains, to_numpy(term.image), by_logs)
             by_block = {SHIFT: tensor(shift[self.prior.moving].ravel())}
-            pulls = tensor(kernels.products(self._shear, by_logs[self._rest :]))
-            for name, rows in self._shears.items():
+            pulls = tensor(kernels.products(self.shear, by_logs[self.rest :]))
+            for name, rows in self.shears.items():
                 by_block[name] = pulls[rows] / parameters[name]
             parts = [tensor((by_logs + 1) / own), tensor((gain / levels + by_levels).astype(self.field.dtype))]
         if parameters:

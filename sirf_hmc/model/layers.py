@@ -79,9 +79,9 @@ class Layers:
         inside = support.reshape(anatomy.grid.shape)
         self.voxels = int(inside.sum())
         self.places = np.array(np.nonzero(inside))[:, cells.voxel]
-        self._to_table = -FINE * to_voxels(anatomy)
-        self._middles = np.rint(cells.centres @ self._to_table).astype(int)
-        self._limit = np.ceil(FINE * cells.reach / np.array(anatomy.grid.spacing)).astype(int) + 2
+        self.to_table = -FINE * to_voxels(anatomy)
+        self.middles = np.rint(cells.centres @ self.to_table).astype(int)
+        self.limit = np.ceil(FINE * cells.reach / np.array(anatomy.grid.spacing)).astype(int) + 2
         self.tables = self._tables()
         index = np.full(np.add(inside.shape, 1), -1)
         index[:-1, :-1, :-1][inside] = np.arange(self.voxels)
@@ -104,8 +104,8 @@ class Layers:
         bases, strides, depths, used = [np.empty(0, int)], [], [np.empty(0, np.float32)], 0
         for layer, shape in enumerate(self.anatomy.shapes):
             places = self.places[:, ends[layer] : ends[layer + 1]]
-            at = FINE * (places - shape.depth.corner[:, None]) + FINE // 2 + self._middles[layer][:, None]
-            low, high = at.min(axis=1) - self._limit, at.max(axis=1) + self._limit + 2
+            at = FINE * (places - shape.depth.corner[:, None]) + FINE // 2 + self.middles[layer][:, None]
+            low, high = at.min(axis=1) - self.limit, at.max(axis=1) + self.limit + 2
             sides = zip(low, high, shape.depth.values.shape, strict=True)
             table = shape.depth.values[np.ix_(*(np.clip(np.arange(a, b), 0, n - 1) for a, b, n in sides))] / ramp
             base = np.ravel_multi_index(tuple(at - low[:, None]), table.shape)
@@ -136,12 +136,12 @@ class Layers:
         whole = np.ones(self.tables.ends[-2], np.float32) if held is None else held.whole.copy()
         # The kernel checks no bounds, and a trajectory that blows up can bring any number.
         with np.errstate(all="ignore"):
-            offsets = np.nan_to_num(shifts @ self._to_table - self._middles)
+            offsets = np.nan_to_num(shifts @ self.to_table - self.middles)
         both = np.column_stack(
-            [np.clip(offsets, -self._limit, self._limit), np.full(self.count, growth / self.anatomy.ramp)]
+            [np.clip(offsets, -self.limit, self.limit), np.full(self.count, growth / self.anatomy.ramp)]
         )
         share, state, gradients = kernels.shares(self.tables, both, active, whole)
-        return Placement(share, whole, state, gradients, active, np.abs(offsets) < self._limit)
+        return Placement(share, whole, state, gradients, active, np.abs(offsets) < self.limit)
 
     def image(self, placement: Placement, cells: Array, gains: Array) -> Array:
         return kernels.compose(self.tables, placement.share, cells, gains, self.voxels)
@@ -161,7 +161,7 @@ class Layers:
             by_image,
             by_logs,
         )
-        return (by_layer[:, :3] * placement.free) @ self._to_table.T, by_layer[:, 3] / self.anatomy.ramp, by_layer[:, 4]
+        return (by_layer[:, :3] * placement.free) @ self.to_table.T, by_layer[:, 3] / self.anatomy.ramp, by_layer[:, 4]
 
     def depths(self) -> Array:
         """How far each cell lies inside its outline at the likeliest shift, in mm; 0 in the rest of the body."""

@@ -61,13 +61,13 @@ class ChiSquare:
     """U = ½ (m - y)ᵀ W (m - y), where `weigh` applies W."""
 
     def __init__(self, counts: Tensor, weigh: Callable[[Tensor], Tensor]) -> None:
-        self._counts, self._weigh = counts, weigh
+        self.counts, self._weigh = counts, weigh
 
     def slope(self, expected: Tensor) -> Tensor:
-        return self._weigh(expected - self._counts)
+        return self._weigh(expected - self.counts)
 
     def energy(self, expected: Tensor) -> float:
-        return float(((expected - self._counts).double() * self.slope(expected)).sum()) / 2
+        return float(((expected - self.counts).double() * self.slope(expected)).sum()) / 2
 
     def gradient(self, projector: Restriction, x: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
         expected = projector.forward(x).add_(background)

@@ -43,13 +43,13 @@ class Posterior:
         if not (sensitivity > 0).all():
             raise InputError("the support holds voxels that no bin sees")
         self.lattice = Lattice(support, source.grid, sensitivity)
-        self.penalty, self._kernel = prior.on(self.lattice), None
+        self.penalty, self.kernel = prior.on(self.lattice), None
         if isinstance(prior, KernelPrior):
-            self._kernel, prior = prior.matrix(support, self.lattice.spacing), prior.inner
+            self.kernel, prior = prior.matrix(support, self.lattice.spacing), prior.inner
         shapes = [whole_shape(data.operator) for data in source.data_sets.values()]
         # Only PET's sinograms have four axes.
         unresolved = shapes and all(len(shape) == 4 and shape[1] < len(support) for shape in shapes)
-        self._ties = SliceTies(self.lattice) if unresolved and isinstance(prior, LogQuadraticPrior) else None
+        self.ties = SliceTies(self.lattice) if unresolved and isinstance(prior, LogQuadraticPrior) else None
         self.layout = Layout(len(sensitivity), (*self.term.blocks, *prior.blocks()), sensitivity)
         # For a voxel, the activity that gives one count.
         self.quantum = torch.cat([1 / sensitivity, self.layout.scale / 10])
@@ -59,7 +59,7 @@ class Posterior:
 
     def image(self, vector: Tensor) -> Tensor:
         """A draw's image, on the support."""
-        return self.leading(vector) if self._kernel is None else self._through(self._kernel, self.leading(vector))
+        return self.leading(vector) if self.kernel is None else self._through(self.kernel, self.leading(vector))
 
     def leading(self, vector: Tensor) -> Tensor:
         """The coordinates before the blocks. They are the image, unless it has a kernel."""
@@ -69,7 +69,7 @@ class Posterior:
         return torch.as_tensor(matrix @ to_numpy(values), dtype=values.dtype, device=values.device)
 
     def gradient(self, vector: Tensor) -> Tensor:
-        if self.layout.blocks or self._ties or self._kernel is not None or isinstance(self.penalty, JointPenalty):
+        if self.layout.blocks or self.ties or self.kernel is not None or isinstance(self.penalty, JointPenalty):
             return self.total(self.term.gradients, vector, False)[1]
         # On a small problem, Python's own work is most of a gradient.
         gradient = self.term.gradient(vector)
@@ -109,14 +109,14 @@ class Posterior:
         x, parameters = self.parts(vector)
         terms = [data(x, parameters, with_energy)]
         energy, gradient, _ = terms[0]
-        if self._kernel is not None:
-            x, gradient = self.leading(vector), self._through(self._kernel.T, gradient)
+        if self.kernel is not None:
+            x, gradient = self.leading(vector), self._through(self.kernel.T, gradient)
         if self.penalty is not None:
             terms.append(self.penalty.gradients(x, parameters, with_energy))
             energy += terms[1].energy
             gradient.add_(terms[1].image)
-        if self._ties is not None:
-            tied = self._ties.gradients(x, with_energy)
+        if self.ties is not None:
+            tied = self.ties.gradients(x, with_energy)
             energy += tied.energy
             gradient.add_(tied.image)
         if not parameters:

@@ -102,9 +102,9 @@ class ProjectedTerm(DataTerm):
             self.likelihood = ChiSquare(operator.tensor(counts[bins]), self.weights.mul)
         self._actions = [WithSlopes.of(effect.on(bins, operator)) for effect in data.effects]
         blocks = (effect.block() for effect in data.effects)
-        self._blocks = [replace(block, name=f"{name}: {block.name}") if name else block for block in blocks]
-        self.blocks = tuple(block for block in self._blocks if block.mode == "sampled")
-        self.cut_blocks = tuple(block for block in self._blocks if block.mode != "sampled")
+        self.all_blocks = [replace(block, name=f"{name}: {block.name}") if name else block for block in blocks]
+        self.blocks = tuple(block for block in self.all_blocks if block.mode == "sampled")
+        self.cut_blocks = tuple(block for block in self.all_blocks if block.mode != "sampled")
         self.held = {block.name: operator.tensor(block.starts) for block in self.cut_blocks}
         self.views = projector.views if data.precision is None else 1
         self.cost = projector.views * projector.view_cost
@@ -153,7 +153,7 @@ class ProjectedTerm(DataTerm):
         """The expected counts, and what each action was given."""
         primary, background, given = self.projector.forward(x), self.background, []
         values = self.held | dict(parameters)
-        for action, block in zip(self._actions, self._blocks, strict=True):
+        for action, block in zip(self._actions, self.all_blocks, strict=True):
             given.append((primary, background, values[block.name].to(primary.dtype)))
             primary, background = action(*given[-1])
         return primary + background, given
@@ -165,10 +165,10 @@ class ProjectedTerm(DataTerm):
 
     def gradients(self, x: Tensor, parameters: Parameters, with_energy: bool) -> Gradients:
         by_block = {}
-        if self._blocks:
+        if self.all_blocks:
             expected, given = self._affected(x, parameters)
             by_primary = by_background = self.likelihood.slope(expected)
-            for action, block, own in reversed(list(zip(self._actions, self._blocks, given, strict=True))):
+            for action, block, own in reversed(list(zip(self._actions, self.all_blocks, given, strict=True))):
                 by_primary, by_background, slope = action.back(*own, by_primary, by_background)
                 by_block[block.name] = slope.double()
             gradient = self.projector.adjoint(by_primary)
@@ -178,7 +178,9 @@ class ProjectedTerm(DataTerm):
         return Gradients(energy, gradient, by_block)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return super().gradient(x) if self._blocks else self.likelihood.gradient(self.projector, x, self.background)[1]
+        return (
+            super().gradient(x) if self.all_blocks else self.likelihood.gradient(self.projector, x, self.background)[1]
+        )
 
     def curvatures(self, expected: Tensor) -> Tensor:
         """The energy's, by each bin's expected counts, on average over the noise."""

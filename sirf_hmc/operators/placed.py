@@ -71,7 +71,8 @@ class Placed(Planned):
         for name in ("view_axis", "thread_safe", "frame", "notes", "background", "device", "dtype"):
             setattr(self, name, getattr(inner, name))
 
-    def restrict(self, support: Array, threads: int | None = None) -> Restriction:
+    def seen_of(self, support: Array) -> tuple[Array, Array, Array]:
+        """The inner operator's support; and as (side, its voxel), the voxels that each lies between, with shares."""
         slices, first, part = self.inner.image_shape[0], math.floor(self.offset), self.offset % 1
         index = np.full(support.shape, -1)
         index[support] = np.arange(np.count_nonzero(support))
@@ -80,14 +81,17 @@ class Placed(Planned):
         seen = (sources >= 0).any(axis=0) & self.inner.visible()
         if not seen.any():
             raise InputError("a bed position sees none of the support")
+        sources = sources[:, seen]
+        return seen, sources.clip(0), (sources >= 0) * np.array([[1 - part], [part]])[: len(steps)]
+
+    def restrict(self, support: Array, threads: int | None = None) -> Restriction:
+        seen, sources, weights = self.seen_of(support)
         plan = self.inner.restrict(seen, threads)
         if any(self.margins):
             wanted = np.zeros(self.inner.data_shape, bool)
             wanted[:, self.margins[0] : wanted.shape[1] - self.margins[1]] = True
             plan = Selection(plan, wanted.ravel(), np.empty(0, int), self.device)
-        sources = sources[:, seen]
-        weights = self.tensor((sources >= 0) * np.array([[1 - part], [part]])[: len(steps)])
-        return _Placing(self, plan, torch.as_tensor(sources.clip(0)), weights, int(support.sum()))
+        return _Placing(self, plan, torch.as_tensor(sources), self.tensor(weights), int(support.sum()))
 
     def visible(self) -> Array:
         return self.inner.visible() if self.image_shape == self.inner.image_shape else super().visible()

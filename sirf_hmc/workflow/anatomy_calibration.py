@@ -50,17 +50,19 @@ class Abdomens:
         rng = np.random.default_rng([self.settings.seed, number])
         return abdomen(rng, self.counts, self.voxel_size, self.views, self.errors, self.body)
 
-    def sampled(self, patient: Patient, number: int) -> Ensemble:
+    def sampled(self, patient: Patient, number: int, device: str | None = None) -> Ensemble:
         drawn = Labels(patient.outlines, list(self.body.structures))
         keywords: dict[str, Any] = self.settings.as_dict() | {"seed": number, "progress": False, "warn": False}
         keywords |= (
             {"outlines": drawn, "regions": patient.regions} if self.outlined else {"regions": [drawn, patient.regions]}
         )
-        return sample(patient.scan, quantities=self.quantities, mu_error=0, workers=1, **patient.model, **keywords)
+        return sample(
+            patient.scan, quantities=self.quantities, mu_error=0, workers=1, device=device, **patient.model, **keywords
+        )
 
-    def repeat(self, number: int) -> Repeat:
+    def repeat(self, number: int, device: str | None = None) -> Repeat:
         patient = self.patient(number)
-        run, truths = self.sampled(patient, number), self.truths(patient)
+        run, truths = self.sampled(patient, number, device), self.truths(patient)
         answers = evaluate(run, [*(Quantity("mean", (name,)) for name in run.regions), *self.quantities])
         return Repeat(run.converged, {answer.name: scored(answer, truths[answer.name]) for answer in answers})
 
@@ -83,6 +85,7 @@ def calibrate_anatomies(
     executor: Executor | DaskClient | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
+    device: str | None = None,
     progress: bool = True,
     **options: Unpack[SamplingOptions],
 ) -> Calibration:
@@ -113,5 +116,5 @@ def calibrate_anatomies(
     sizes = number_between("counts", counts, 0, 1e12), number_between("voxel_size", voxel_size, 1.9, 10)
     study = Abdomens(*sizes, whole_number("views", views, 2), errors, outlined, settings)
     signature = {"exact": json.loads(json.dumps(asdict(study))), "close": [], **LAYERED}
-    resources = Resources(executor, scheduler, workers)
+    resources = Resources(executor, scheduler, workers, device)
     return repeated(study, lambda: signature, whole_number("repeats", repeats, 2), output, resources, progress)

@@ -20,7 +20,7 @@ from sirf_hmc.keywords import ActivityOptions, ReadingOptions, part
 from sirf_hmc.model.data_sets import DataSet
 from sirf_hmc.operators.base import Operator
 from sirf_hmc.operators.placed import Placed, slab
-from sirf_hmc.operators.spect.plan import PSF_REACH
+from sirf_hmc.operators.spect.shadows import PSF_REACH
 from sirf_hmc.physics.photopeak import open_ends
 from sirf_hmc.workflow.activity import Activity, activity_of
 from sirf_hmc.workflow.files import ModelFiles, is_file, is_none, suits_any_energy

@@ -46,7 +46,7 @@ class Experiment(Protocol):
     @property
     def settings(self) -> Settings: ...
 
-    def repeat(self, number: int) -> Repeat: ...
+    def repeat(self, number: int, device: str | None = None) -> Repeat: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class _Experiment:
     outlines: Mapping[str, Region] = field(default_factory=dict)
     concentrations: Mapping[str, float] = field(default_factory=dict)
 
-    def repeat(self, number: int) -> Repeat:
+    def repeat(self, number: int, device: str | None = None) -> Repeat:
         rng = np.random.default_rng([self.settings.seed, number])
         operator = self.operator() if is_factory(self.operator) else self.operator
         truth, expected = self.truth, self.expected
@@ -96,6 +96,7 @@ class _Experiment:
             mu="none",
             mu_error=0,
             workers=1,
+            device=device,
             progress=False,
             warn=False,
             **settings,
@@ -148,8 +149,8 @@ def _expected(operator: Operator, truth: Array, background: Array) -> Array:
     return np.maximum(to_numpy(operator.forward(truth)).astype(float), 0) + background + own
 
 
-def _run_repeat(packed: bytes, number: int) -> Repeat:
-    return unpack(packed).repeat(number)
+def _run_repeat(packed: bytes, number: int, device: str | None) -> Repeat:
+    return unpack(packed).repeat(number, device)
 
 
 def calibrate(
@@ -172,6 +173,7 @@ def calibrate(
     executor: Executor | DaskClient | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
+    device: str | None = None,
     progress: bool = True,
     **options: Unpack[CalibrationOptions],
 ) -> Calibration:
@@ -197,7 +199,7 @@ def calibrate(
         Each quantity's coverage, bias and ranks.
     """
     only(options, CalibrationOptions)
-    chosen, resources = exact_settings(options), Resources(executor, scheduler, workers)
+    chosen, resources = exact_settings(options), Resources(executor, scheduler, workers, device)
     layered = is_layered(outlines, prior, chosen)
     penalty = LayeredPrior.name if layered else as_prior(unnamed_prior(chosen, output) if prior is None else prior)
     whole_number("repeats", repeats, 2)
@@ -235,7 +237,7 @@ def calibrate(
         dict(concentrations or {}),
     )
     if not (built.thread_safe or is_factory(operator) or resources.external):
-        resources = Resources(workers=1)  # a SIRF model cannot be sent to another process
+        resources = Resources(workers=1, device=device)  # a SIRF model cannot be sent to another process
     return repeated(
         experiment, lambda: experiment.signature(built), repeats, output, resources, progress, truth is None
     )
@@ -312,7 +314,7 @@ def _run(
             while numbers and len(running) < (1 if here else 256):
                 number = numbers.pop(0)
                 task = (experiment.repeat,) if here else (_run_repeat, packed)
-                running[executor.submit(*task, number)] = number
+                running[executor.submit(*task, number, resources.device)] = number
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 number = running.pop(future)
                 done[number] = future.result()

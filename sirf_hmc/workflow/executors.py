@@ -15,22 +15,29 @@ import loky
 import torch
 
 from sirf_hmc.errors import InputError
+from sirf_hmc.gpu.choice import require_device
+from sirf_hmc.keywords import RunningOptions
+from sirf_hmc.settings import checked
 from sirf_hmc.validation import whole_number
 
 
 @dataclass(frozen=True)
 class Resources:
-    """An `executor` of the user's, or a Dask `scheduler`'s address, or else up to `workers` cores here."""
+    """An `executor` of the user's, or a Dask `scheduler`'s address, or else `workers` cores and a `device` here."""
 
     executor: Any = None
     scheduler: str | None = None
     workers: int | None = None
+    device: str | None = None
 
     def __post_init__(self) -> None:
         if self.executor is not None and self.scheduler is not None:
             raise InputError("give an executor or a scheduler, not both")
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise InputError("the executor must be a concurrent.futures executor or a Dask client")
+        if checked(RunningOptions, "device", self.device) == "cuda" and self.external:
+            raise InputError("device='cuda' runs the chains on this machine, so give no executor or scheduler")
+        require_device(self.device)
         if self.workers is not None:
             whole_number("workers", self.workers, 1)
 

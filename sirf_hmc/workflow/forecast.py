@@ -146,6 +146,7 @@ def foretell(header: Header, told: Collection[str], progress: bool) -> None:
 
 
 def say(text: str, progress: bool) -> None:
-    if progress and not log.isEnabledFor(logging.INFO):
+    if text and progress and not log.isEnabledFor(logging.INFO):
         print(text, file=sys.stderr)
-    log.info(text)
+    elif text:
+        log.info(text)

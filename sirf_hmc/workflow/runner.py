@@ -18,6 +18,7 @@ from sirf_hmc.ensemble.cut import Cut
 from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError
+from sirf_hmc.gpu.choice import chosen_gpu
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.layered import posterior_of
 from sirf_hmc.sampling.boundaries import boundary_of
@@ -65,7 +66,12 @@ class Runner:
             raise InputError(
                 f"subsets={self.settings.subsets} is too many: this model can be split into {posterior.views} at most"
             )
-        self.worker = Worker(job, posterior)
+        gpu, self.device_line = None, "The chains run on the given workers' CPUs." * resources.external
+        if resources.device != "cpu" and not resources.external:
+            gpu, self.device_line = chosen_gpu(resources.device, posterior, source, job.prior, job.start, job.settings)
+        self.worker = Worker(job, posterior, gpu)
+        if gpu:  # the chains take their gradients together, so each needs a thread
+            self.lanes, self.remote = chains, False
         like, replicas = posterior.quantum, self.settings.replicas
         momenta = boundary_of(self.settings.boundary, posterior, like).momenta
         sound = partial(is_sound, replicas=replicas, like=like, momenta=momenta, most_subsets=posterior.views)
@@ -98,7 +104,8 @@ class Runner:
         """Of what is left to do."""
         done, posterior = sum(map(self._iteration, range(self.settings.chains))), self.worker.posterior
         x = posterior.inside(self.job.start)
-        seconds = seconds_left(self.worker.potential, self.settings, x, self.lanes, done // self.settings.chains)
+        lanes = 1 if self.worker.gpu else self.lanes  # a batch costs about as much as its chains one by one
+        seconds = seconds_left(self.worker.potential, self.settings, x, lanes, done // self.settings.chains)
         return Forecast(seconds, disk_needed(self.store, self.settings, x, self.job.support.size))
 
     def run(self, time_budget: float | None) -> None:
@@ -140,7 +147,10 @@ class Runner:
         held = [n for n in chains[LEADERS:] if self.states[n] is None and self._iteration(n % LEADERS) < fork]
         waiting = deque(sorted((n for n in chains if n not in held), key=self._iteration))
         running: dict[Future, int] = {}
-        seconds, cut = self.store.read("chains/seconds"), Cut(self.store, self.store.header()["cut"], np.empty(0))
+        cut, times = Cut(self.store, self.store.header()["cut"], np.empty(0)), {}
+        with self.store.reading() as h5:
+            for name in {"seconds", *["gpu_seconds"] * bool(self.worker.gpu)} & set(h5["chains"]):
+                times[name] = h5["chains"][name][()]
         try:
             while waiting or running:
                 while waiting and len(running) < self.lanes:
@@ -154,13 +164,19 @@ class Runner:
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     chain, stretch = running.pop(future), future.result()
                     before = self._iteration(chain)
-                    seconds[chain] += stretch.seconds
+                    for seconds in times.values():
+                        seconds[chain] += stretch.seconds
                     followers = [n for n in held if n % LEADERS == chain and stretch.state["state.iteration"] == fork]
                     copied = stretch.state | {"state.warmup_gradients": np.array(0.0)}
                     rows = cut.completed(stretch.rows, self.settings.seed, chain, stretch.first)
                     # Draws go first: after a kill between the two writes, the same draws are made again.
                     with interrupt_deferred():
-                        self.store.write(chain, stretch.first, rows, {"seconds": seconds[chain], **stretch.progress})
+                        self.store.write(
+                            chain,
+                            stretch.first,
+                            rows,
+                            {name: own[chain] for name, own in times.items()} | stretch.progress,
+                        )
                         for number, state in (*((n, copied) for n in followers), (chain, stretch.state)):
                             if self.folder:
                                 self.folder.save_state(number, state)

@@ -32,7 +32,7 @@ from sirf_hmc.validation import whole_number
 from sirf_hmc.workflow import outlining, record
 from sirf_hmc.workflow.beds import Study
 from sirf_hmc.workflow.folder import RunFolder
-from sirf_hmc.workflow.forecast import announce, check_memory, foretell
+from sirf_hmc.workflow.forecast import announce, check_memory, foretell, say
 from sirf_hmc.workflow.piloting import Model, Problem, model_of, problem_of, study_of
 from sirf_hmc.workflow.problem import ModelLike, is_factory, rebuilder, without_prior
 from sirf_hmc.workflow.provenance import Provenance
@@ -186,6 +186,7 @@ def resume(
         if draws is not None or target_ess is not None:
             resize(old.store, settings.draws, target_ess=settings.target_ess)
         if (expected := runner.forecast()).seconds:
+            say(runner.device_line, runner.progress)
             announce(expected, old.store.header(), options.get("time_budget"), runner.progress)
         return finished(runner, source, options)
 
@@ -244,6 +245,7 @@ def begun(spec: RunSpec, problem: Problem, model: Model) -> Runner:
     if folder:
         record.draw_overlays(folder, problem, model)
     foretell(store.header(), (*problem.source.told, *model.told), runner.progress)
+    say(runner.device_line, runner.progress)
     announce(runner.forecast(), store.header(), spec["time_budget"], runner.progress)
     return runner
 

@@ -51,4 +51,4 @@ class RunSpec:
 
 def resources_of(options: Mapping[str, Any]) -> Resources:
     checked(RunningOptions, "time_budget", options.get("time_budget"))
-    return Resources(options.get("executor"), options.get("scheduler"), options.get("workers"))
+    return Resources(*map(options.get, ("executor", "scheduler", "workers", "device")))

@@ -5,9 +5,10 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,8 +23,12 @@ from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import Prior
 from sirf_hmc.sampling.chain import ChainState, advance, begin, generator
 from sirf_hmc.sampling.checkpoint import from_arrays, to_arrays
+from sirf_hmc.sampling.integrators import Potential
 from sirf_hmc.settings import LEADERS, Settings
 from sirf_hmc.workflow.executors import single_threaded, unpack
+
+if TYPE_CHECKING:  # it needs Triton
+    from sirf_hmc.gpu.potential import DevicePotential
 
 State = dict[str, Array]
 
@@ -58,8 +63,9 @@ def kept_draws(settings: Settings, iteration: int) -> int:
 class Worker:
     """Runs stretches of any chain of one job. Threads may share one if the source is thread-safe."""
 
-    def __init__(self, job: Job, posterior: Posterior) -> None:
-        self.job, self.posterior, self.potential = job, posterior, posterior
+    def __init__(self, job: Job, posterior: Posterior, gpu: DevicePotential | None = None) -> None:
+        self.job, self.posterior, self.gpu = job, posterior, gpu
+        self.potential: Potential = gpu or posterior
         self.stop = threading.Event()
 
     def _begin(self, chain: int) -> ChainState:
@@ -74,25 +80,27 @@ class Worker:
             x, known = self.posterior.scattered(start, rng)
         noise = self.posterior.lattice.tensor(rng.normal(size=len(layout.start)))
         others = layout.start * (noise * (layout.scale / layout.start).clamp(max=0.5)).exp()
-        return begin(settings, self.posterior, torch.cat([x, others]), self.posterior.inside(self.job.start), known)
+        vectors = torch.cat([x, others]), self.posterior.inside(self.job.start), known
+        return begin(settings, self.potential, *(vector.to(self.potential.quantum.device) for vector in vectors))
 
     def run(self, chain: int, arrays: State | None, draws: int, seconds: float) -> Stretch:
         """Go on until the chain has `draws`, or for about `seconds`."""
         settings, began = self.job.settings, time.monotonic()
-        device = self.posterior.quantum.device
+        device, home = self.potential.quantum.device, self.posterior.quantum.device
         state = self._begin(chain) if arrays is None else from_arrays(arrays, settings.replicas, device)
         first, stats, diverged = kept_draws(settings, state.iteration), [], False
         images: list[Array] = []
         parameters: list[Array] = []
         records: list[dict[str, Array]] = []
         while kept_draws(settings, state.iteration) < draws:
-            state, info = advance(
-                settings, self.posterior, chain % LEADERS if state.iteration < settings.fork else chain, state
-            )
+            stream = chain % LEADERS if state.iteration < settings.fork else chain
+            with self.gpu.meeting.attended() if self.gpu else nullcontext():
+                state, info = advance(settings, self.potential, stream, state)
             diverged = state.iteration > settings.warmup and (diverged or info.diverging)
             if kept_draws(settings, state.iteration) > first + len(images):
                 x, energy, gradient = state.points[0]
-                virial = self.posterior.virial(x, gradient)
+                x = x.to(home)
+                virial = self.posterior.virial(x, gradient.to(home))
                 images.append(to_numpy(self.posterior.image(x)))
                 parameters.append(to_numpy(self.posterior.layout.values(x)))
                 records.append(self.posterior.records(x))

@@ -31,6 +31,9 @@ class Packing:
     """The box around the filtered support, as (y, x, z). Several threads may use it at once.
 
     Attributes:
+        shape: The box's.
+        slots: Each voxel's place in it.
+        filters: The taps of each, and its axis of the box.
         vectors: In a chunk of slices. The box's height is a whole number of chunks.
         slices: Those of the grid that it holds.
         columns: (y, x): each column's place in the box, or -1.
@@ -39,7 +42,7 @@ class Packing:
     """
 
     def __init__(self, support: Array, grid: ImageGrid, filters: Sequence[Array], vectors: int | None = None) -> None:
-        self._local, self._filters = threading.local(), _by_axis(filters)
+        self._local, self.filters = threading.local(), _by_axis(filters)
         halves = [taps.size // 2 for taps in filters]
         used = ndimage.find_objects(support.view(np.uint8))[0]
         zs, ys, xs = (
@@ -48,44 +51,44 @@ class Packing:
         self.slices, self.vectors = zs, vectors or (1 if len(zs) <= WIDTH else 2)
         self.chunk = self.vectors * WIDTH
         self.height = -(-len(zs) // self.chunk) * self.chunk
-        self._shape = len(ys), len(xs), self.height
+        self.shape = len(ys), len(xs), self.height
         z, y, x = np.nonzero(support)
-        self._slots = np.ravel_multi_index((y - ys.start, x - xs.start, z - zs.start), self._shape).astype(np.uint32)
+        self.slots = np.ravel_multi_index((y - ys.start, x - xs.start, z - zs.start), self.shape).astype(np.uint32)
         y, x = np.nonzero(ndimage.maximum_filter(support.any(axis=0), [2 * h + 1 for h in halves[1:]], mode="constant"))
         self.columns = np.full(grid.shape[1:], -1)
-        self.columns[y, x] = np.ravel_multi_index((y - ys.start, x - xs.start, 0), self._shape)
+        self.columns[y, x] = np.ravel_multi_index((y - ys.start, x - xs.start, 0), self.shape)
         _, dy, dx = grid.spacing
         furthest = np.hypot((y - grid.shape[1] // 2) * dy, (x - grid.shape[2] // 2) * dx).max()
-        self.reach, self.voxels = float(furthest) + math.hypot(dy, dx), self._slots.size
-        filtering = TAP_COST * math.prod(self._shape) * sum(taps.size for taps, _ in self._filters)
+        self.reach, self.voxels = float(furthest) + math.hypot(dy, dx), self.slots.size
+        filtering = TAP_COST * math.prod(self.shape) * sum(taps.size for taps, _ in self.filters)
         self.other_work = OTHER_COST * self.voxels + filtering + CALL_COST
 
     def refiltered(self, filters: Sequence[Array]) -> Packing:
         """With other filters, which are no longer than its own."""
         twin = copy.copy(self)
-        twin._filters = _by_axis(filters)
+        twin.filters = _by_axis(filters)
         return twin
 
     def buffer(self, name: str, size: int | None = None) -> Array:
         """Work space that each thread keeps, by default for an image. Torch aligns it to cache lines."""
         if not hasattr(self._local, name):
-            space = torch.zeros(size or math.prod(self._shape), dtype=torch.float32, device="cpu")
+            space = torch.zeros(size or math.prod(self.shape), dtype=torch.float32, device="cpu")
             setattr(self._local, name, space.numpy())
         return getattr(self._local, name)
 
     def _filtered(self, image: Array) -> Array:
-        for number, (taps, axis) in enumerate(self._filters):
+        for number, (taps, axis) in enumerate(self.filters):
             source, image = image, self.buffer(f"filtered{number % 2}")
-            kernels.blur(source.reshape(self._shape), taps, axis, len(self.slices), image.reshape(self._shape))
+            kernels.blur(source.reshape(self.shape), taps, axis, len(self.slices), image.reshape(self.shape))
         return image
 
     def packed(self, x: Tensor) -> Array:
         packed = self.buffer("packed")
-        kernels.scatter(flat_float32(x, self.voxels), self._slots, packed)
+        kernels.scatter(flat_float32(x, self.voxels), self.slots, packed)
         return self._filtered(packed)
 
     def unpacked(self, packed: Array) -> Tensor:
-        return torch.from_numpy(gather(self._filtered(packed), self._slots))
+        return torch.from_numpy(gather(self._filtered(packed), self.slots))
 
     def summed(self, work: Callable[[int, Array], None], groups: int, threads: int | None, backward: bool) -> Array:
         """Call `work(group, back)` for each group. Returns the sum of what it added to `back`, if it is `backward`."""

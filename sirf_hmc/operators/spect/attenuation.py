@@ -1,10 +1,12 @@
 """The attenuation factors of the SPECT projector, computed once for each view."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import torch
 
-from sirf_hmc.geometry import Array
+from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
 from sirf_hmc.operators.simd import FACTOR_BIAS, FACTOR_SHIFT
 from sirf_hmc.operators.spect.kernels import kernel
 from sirf_hmc.physics.rays import add_bilinear, ray_sums
@@ -41,3 +43,29 @@ def attenuate(
             z = min(max(pieces[piece, 2] + lane, 0), nz - 1)
             factor[z] = np.exp(-min(sample[z], np.float32(21)))
             codes[piece, lane] = (bits[z] - FACTOR_BIAS + (1 << (FACTOR_SHIFT - 1))) >> FACTOR_SHIFT
+
+
+def attenuation_codes(
+    mu: Array,
+    grid: ImageGrid,
+    geometry: ScanGeometry,
+    slices: range,
+    pieces: Array,
+    seen: list[Array],
+    length: int,
+    threads: int | None = None,
+) -> Array:
+    """For the `pieces` that are `seen` in each view in turn. A piece is (y, x, its first of the `slices`)."""
+    per_mm = (np.moveaxis(mu.take(slices, axis=0, mode="clip"), 0, -1) / 10).astype(np.float32, "C")
+    _, y, x = grid.offsets()
+    _, dy, dx = grid.spacing
+    reach = float(np.hypot(y, x)[0][mu.any(axis=0)].max()) + max(dy, dx)
+    ends = np.cumsum([own.size for own in seen])
+    codes = np.empty((ends[-1], length), np.uint16)
+
+    def fill(angle: float, radius: float, own: Array, out: Array) -> None:
+        attenuate(per_mm, dy, dx, reach, math.radians(angle), radius, pieces[own], out)
+
+    with ThreadPoolExecutor(threads or torch.get_num_threads()) as pool:
+        list(pool.map(fill, geometry.angles, geometry.radii, seen, np.split(codes, ends[:-1])))
+    return codes

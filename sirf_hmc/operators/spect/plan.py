@@ -19,10 +19,9 @@ from sirf_hmc.geometry import Array, ImageGrid, ScanGeometry
 from sirf_hmc.operators.restriction import Restriction
 from sirf_hmc.operators.simd import REGISTERS, WIDTH
 from sirf_hmc.operators.spect import kernels
-from sirf_hmc.operators.spect.attenuation import attenuate
+from sirf_hmc.operators.spect.attenuation import attenuation_codes
+from sirf_hmc.operators.spect.shadows import Shadows
 
-BEYOND = 3.0  # in σ at the axis: how far past an open end the activity is followed
-PSF_REACH = 4.5  # in σ; what lies beyond is under 1e-5 of a voxel's counts
 # Views are back-projected in groups of a fixed size and the groups summed in order, so that
 # the result does not depend on the number of threads.
 GROUP = 16
@@ -48,24 +47,9 @@ class SPECTPlan(Restriction):
         open_ends: tuple[bool, bool] = (False, False),
     ) -> None:
         self.threads = threads
-        ys, xs = np.nonzero(support.any(axis=0))
-        _, y, x = (axis.ravel() for axis in grid.offsets())
-        y, x = y[ys], x[xs]
-        angles, radii = np.radians(geometry.angles), np.array(geometry.radii)
-
-        # A three-point stencil of variance 1/3 pixel² has a Gaussian's fourth moment too.
-        step_variance = min(geometry.bin_size, geometry.row_size) ** 2 / 3
-        sigma0, slope = psf or (0.0, 0.0)
-        widest = sigma0 + slope * (radii.max() + np.hypot(y, x).max())
-        passes = math.ceil(widest**2 / step_variance)
-        bin_margin, row_margin = (
-            min(passes, math.ceil(PSF_REACH * widest / size)) for size in (geometry.bin_size, geometry.row_size)
-        )
-
-        extra = min(math.ceil(BEYOND * (sigma0 + slope * radii.max()) / geometry.row_size), row_margin)
-        above, below = (
-            extra * bool(is_open and support[at].any()) for is_open, at in zip(open_ends, (0, -1), strict=True)
-        )
+        shadows, view_count = Shadows(geometry, grid, psf, support, open_ends), len(geometry.angles)
+        ys, xs, above, below = shadows.ys, shadows.xs, shadows.above, shadows.below
+        passes, bin_margin, row_margin = shadows.passes, shadows.bin_margin, shadows.row_margin
         filled = np.pad(support[:, ys, xs], ((above, below), (0, 0)), mode="edge")
         # A wall half a margin beyond the detector's edge is felt only a whole margin away.
         used = np.flatnonzero(filled.any(axis=1)) - above
@@ -83,18 +67,14 @@ class SPECTPlan(Restriction):
         self._copies = [(slice(ends[0]), upper.reshape(above, -1))] if above else []
         self._copies += [(slice(-ends[1], None), lower.reshape(below, -1))] if below else []
         self._packed_size = columns.size * length
-        plane = (_detector_span(y, x, geometry) + 2 * bin_margin + 2) * line
-        pieces = np.zeros(angles.size * columns.size + kernels.AHEAD, np.uint32)
-        weights = np.empty((angles.size * columns.size, 3), np.float32)
-        views = np.zeros((angles.size, 7), np.int64)
+        plane = (_detector_span(shadows.y, shadows.x, geometry) + 2 * bin_margin + 2) * line
+        pieces = np.zeros(view_count * columns.size + kernels.AHEAD, np.uint32)
+        weights = np.empty((view_count * columns.size, 3), np.float32)
+        views = np.zeros((view_count, 7), np.int64)
         bands: list[tuple[int, ...]] = []
         cells, entries, bins, offset = [np.zeros(1, np.int64)], [0], [], 0
-        for view, (angle, radius) in enumerate(zip(angles, radii, strict=True)):
-            first, before, after = footprints(y, x, angle, grid, geometry)
-            distance = radius - x * np.sin(angle) - y * np.cos(angle)
-            # A voxel behind the collimator's face is not seen, as in SPECTUB.
-            seen = (distance > 0) & (first + 2 >= -bin_margin) & (first < geometry.bins + bin_margin)
-            level, far = np.divmod((sigma0 + slope * distance) ** 2 / step_variance, 1)
+        for view in range(view_count):
+            first, before, after, level, far, seen = shadows.in_view(view)
             low, high = 0, 0
             if seen.any():
                 low = max(first[seen].min() - bin_margin, -bin_margin - 2)
@@ -120,9 +100,8 @@ class SPECTPlan(Restriction):
         factors = np.empty((0, length), np.uint16)
         if mu is not None and mu.any():
             places = np.stack([ys[columns], xs[columns], tops - z0], axis=1)
-            each_view = [pieces[begin:end] for begin, end in itertools.pairwise(entries)]
-            factors = self._attenuation(mu, grid, geometry, range(z0, z0 + line), places, each_view, length)
-        blurs = (step_variance / (2 * size**2) for size in (geometry.bin_size, geometry.row_size))
+            each_view = [pieces[begin:end] // length for begin, end in itertools.pairwise(entries)]
+            factors = attenuation_codes(mu, grid, geometry, range(z0, z0 + line), places, each_view, length, threads)
         self._tables = kernels.Tables(
             (0,) * (length // WIDTH),
             views,
@@ -135,10 +114,10 @@ class SPECTPlan(Restriction):
             plane,
             int(rows[0] - z0),
             rows.size,
-            *blurs,
+            *shadows.blurs,
         )
-        self._groups = _groups(angles.size)
-        self.views, self._by_angle = angles.size, np.argsort(geometry.angles, kind="stable")
+        self._groups = _groups(view_count)
+        self.views, self._by_angle = view_count, np.argsort(geometry.angles, kind="stable")
         self.view_cost = (self._packed_size + BLUR_COST * int((views[:, 0] * views[:, 1]).mean()) * line) / (
             OTHER_COST * self._slots.size + CALL_COST
         )
@@ -154,30 +133,6 @@ class SPECTPlan(Restriction):
             part._tables, part._groups, part.views = self._tables._replace(views=views), _groups(len(views)), 1
             parts.append(part)
         return parts
-
-    def _attenuation(
-        self,
-        mu: Array,
-        grid: ImageGrid,
-        geometry: ScanGeometry,
-        line: range,
-        places: Array,
-        pieces: list[Array],
-        length: int,
-    ) -> Array:
-        per_mm = (np.moveaxis(mu.take(line, axis=0, mode="clip"), 0, -1) / 10).astype(np.float32, "C")
-        _, y, x = grid.offsets()
-        _, dy, dx = grid.spacing
-        reach = float(np.hypot(y, x)[0][mu.any(axis=0)].max()) + max(dy, dx)
-        ends = np.cumsum([seen.size for seen in pieces])
-        codes = np.empty((ends[-1], length), np.uint16)
-
-        def fill(angle: float, radius: float, seen: Array, out: Array) -> None:
-            attenuate(per_mm, dy, dx, reach, math.radians(angle), radius, places[seen // length], out)
-
-        with ThreadPoolExecutor(self.threads or torch.get_num_threads()) as pool:
-            list(pool.map(fill, geometry.angles, geometry.radii, pieces, np.split(codes, ends[:-1])))
-        return codes
 
     def _workers(self) -> int:
         # Starting threads costs more than it gains on a small problem.
@@ -287,19 +242,3 @@ def _detector_span(y: Array, x: Array, geometry: ScanGeometry) -> int:
     """The most bins that the columns' footprints cover in any view."""
     widths = [np.ptp(y * np.sin(angle) - x * np.cos(angle)) for angle in np.radians(geometry.angles)]
     return min(math.ceil(max(widths) / geometry.bin_size), geometry.bins) + 4
-
-
-def footprints(y: Array, x: Array, angle: float, grid: ImageGrid, geometry: ScanGeometry) -> tuple[Array, Array, Array]:
-    """The first of three bins under each voxel's shadow (a trapezoid), and the outer bins' shares."""
-    sin, cos = math.sin(angle), math.cos(angle)
-    centre = (y * sin - x * cos) / geometry.bin_size + (geometry.bins - 1) / 2
-    narrow, wide = sorted(abs(side) / geometry.bin_size for side in (grid.spacing[1] * sin, grid.spacing[2] * cos))
-    nearest = np.floor(centre + 0.5)
-
-    def beyond(edge: Array) -> Array:
-        overhang = np.maximum((wide + narrow) / 2 - edge, 0)
-        ramp = np.minimum(overhang, narrow)
-        share = (ramp**2 / (2 * max(narrow, 1e-12)) + overhang - ramp) / wide
-        return np.where(share > 1e-9, share, 0)
-
-    return nearest.astype(np.int64) - 1, beyond(centre - nearest + 0.5), beyond(nearest + 0.5 - centre)

@@ -19,7 +19,7 @@ from sirf_hmc.operators.base import Stored
 from sirf_hmc.operators.restriction import Restriction
 from sirf_hmc.operators.spect.inputs import MapLike, SPECTModel
 from sirf_hmc.operators.spect.plan import SPECTPlan
-from sirf_hmc.operators.spect.tails import WithTails
+from sirf_hmc.operators.spect.tails import Tails, WithTails
 from sirf_hmc.physics.response import Response
 
 
@@ -107,7 +107,9 @@ class SPECTProjector(SPECTModel):
 
     def restrict(self, support: Array, threads: int | None = None) -> Restriction:
         core = SPECTPlan(self.geometry, self.grid, self.mu, self.psf, support, threads or self.threads, self.open_ends)
-        return WithTails(core, self.response, self.geometry, self.grid, self.mu, support) if self.response else core
+        if self.response is None:
+            return core
+        return WithTails(core, Tails(self.response, self.geometry, self.grid, self.mu, support), self.geometry)
 
     @cached_property
     def _plan(self) -> Restriction:

@@ -109,17 +109,20 @@ class _Stages(NamedTuple):
     rows: Tensor  # interpolated along z
 
 
-class WithTails(Restriction):
-    """The projection of a response's `core`, and its tails, which reach every bin."""
+class Tails:
+    """A response's tails, laid out for a support.
+
+    Attributes:
+        cells: Each voxel's, as a flat index into (column, z).
+        places: (view, column, 2): its plane and its place across that, as indices with fractions.
+        factors: (view, column, z): its attenuation.
+        width: Of a plane.
+        mix: From the planes to the Gaussians. `along`, `across`, `to_rows` and `to_bins` follow in turn.
+        share: The core's.
+    """
 
     def __init__(
-        self,
-        core: Restriction,
-        response: Response,
-        geometry: ScanGeometry,
-        grid: ImageGrid,
-        mu: Array | None,
-        support: Array,
+        self, response: Response, geometry: ScanGeometry, grid: ImageGrid, mu: Array | None, support: Array
     ) -> None:
         spacing = np.array(grid.spacing)
         scale = np.maximum(CELL // spacing, 1)
@@ -131,15 +134,15 @@ class WithTails(Restriction):
         z, y, x = (cell[voxel] for cell, voxel in zip(index, np.nonzero(support), strict=True))
         columns, column = np.unique(y * shape[2] + x, return_inverse=True)
         slabs = z.min() + np.arange((np.ptp(z) // WIDTH + 1) * WIDTH)  # whole vectors
-        self._cells = (column * slabs.size + z - slabs[0]).astype(np.uint32)
+        self.cells = (column * slabs.size + z - slabs[0]).astype(np.uint32)
         y, x = (np.divmod(columns, shape[2]) - (shape[1:, None] - 1) / 2) * size[1:, None]
         angles, radii = np.radians(geometry.angles)[:, None], np.array(geometry.radii)[:, None]
         across, depth = y * np.sin(angles) - x * np.cos(angles), x * np.sin(angles) + y * np.cos(angles)
         step = float(size[1:].max())
         half = math.ceil(np.abs(across).max() / step) + 1
         plane = np.interp(radii - depth, DISTANCES, np.arange(len(DISTANCES))).clip(max=len(DISTANCES) - 1.001)
-        self._places = np.stack([plane, across / step + half], axis=2).astype(np.float32)
-        self._factors = np.zeros((*across.shape, slabs.size), np.float32)
+        self.places = np.stack([plane, across / step + half], axis=2).astype(np.float32)
+        self.factors = np.zeros((*across.shape, slabs.size), np.float32)
         if mu is not None and mu.any():
             cell = np.ravel_multi_index(np.ix_(*index), tuple(shape)).ravel()
             per_mm = (
@@ -149,8 +152,8 @@ class WithTails(Restriction):
             for view, (angle, radius) in enumerate(zip(angles.ravel(), geometry.radii, strict=True)):
                 paths = ray_sums(per_mm, size[1], size[2], step, reach, angle, radius)
                 places = np.column_stack([across[view], depth[view]]) / step + (len(paths) - 1) / 2
-                _read_off(paths, places, self._factors[view])
-        self._factors = np.exp(-self._factors) * (depth < radii)[..., None]
+                _read_off(paths, places, self.factors[view])
+        self.factors = np.exp(-self.factors) * (depth < radii)[..., None]
 
         def matrix(values: Array) -> Tensor:
             return torch.tensor(values, dtype=torch.float32, device="cpu")
@@ -163,11 +166,17 @@ class WithTails(Restriction):
         )
         fine = 1 - scale.max() ** -2.0  # a cell of one voxel adds nothing
         tails = np.array(response.tails)
-        self._mix, self._share = matrix(np.where(tails > 1e-6, tails, 0).T), response.core
-        self._along = matrix(_blurs(slabs, along, fine / 4, size[0]))
-        self._across = matrix(_blurs(np.arange(-half, half + 1), beside, fine * 5 / 12, step).reshape(-1, beside.size))
-        self._to_rows, self._to_bins, self._shape = matrix(to_rows), to_bins.astype(np.float32), geometry.shape
-        self._by_angle, self._width = np.argsort(geometry.angles, kind="stable"), 2 * half + 1
+        self.mix, self.share = matrix(np.where(tails > 1e-6, tails, 0).T), response.core
+        self.along = matrix(_blurs(slabs, along, fine / 4, size[0]))
+        self.across = matrix(_blurs(np.arange(-half, half + 1), beside, fine * 5 / 12, step).reshape(-1, beside.size))
+        self.to_rows, self.to_bins, self.width = matrix(to_rows), to_bins.astype(np.float32), 2 * half + 1
+
+
+class WithTails(Restriction):
+    """The projection of a response's `core`, and its `tails`, which reach every bin."""
+
+    def __init__(self, core: Restriction, tails: Tails, geometry: ScanGeometry) -> None:
+        self._tails, self._shape, self._by_angle = tails, geometry.shape, np.argsort(geometry.angles, kind="stable")
         self.view_cost, self._local = core.view_cost, threading.local()
         self._see(core, np.arange(len(geometry.angles)))
 
@@ -187,16 +196,12 @@ class WithTails(Restriction):
 
     def _stages(self) -> _Stages:
         """Work space that each thread keeps, as fresh pages cost as much as the arithmetic."""
-        views, slabs, (along, rows), across = (
-            self._views.size,
-            self._factors.shape[2],
-            self._to_rows.shape,
-            len(self._to_bins),
-        )
+        t, views = self._tails, self._views.size
+        slabs, (along, rows), across = t.factors.shape[2], t.to_rows.shape, len(t.to_bins)
         if views not in vars(self._local).setdefault("stages", {}):
-            lines = self._width * views
+            lines = t.width * views
             shapes = (
-                (len(DISTANCES), self._width, views, slabs),
+                (len(DISTANCES), t.width, views, slabs),
                 (len(WIDTHS), lines, slabs),
                 (len(WIDTHS), lines, along),
             )
@@ -205,26 +210,28 @@ class WithTails(Restriction):
         return self._local.stages[views]
 
     def forward(self, x: Tensor) -> Tensor:
-        s, cells, across = self._stages(), np.zeros(self._factors.shape[1:], np.float32), len(self._to_bins)
-        _add_at(flat_float32(x, self._cells.size), self._cells, cells.ravel())
-        _spread(cells, self._factors, self._places, self._views, s.planes.zero_().numpy(), False)
-        torch.mm(self._mix, s.planes.flatten(1), out=s.widths.flatten(1))
-        torch.bmm(s.widths, self._along, out=s.blurred)
-        torch.mm(self._across.T, s.blurred.view(len(self._across), -1), out=s.coarse.view(across, -1))
-        torch.mm(s.coarse, self._to_rows, out=s.rows)
+        t = self._tails
+        s, cells, across = self._stages(), np.zeros(t.factors.shape[1:], np.float32), len(t.to_bins)
+        _add_at(flat_float32(x, t.cells.size), t.cells, cells.ravel())
+        _spread(cells, t.factors, t.places, self._views, s.planes.zero_().numpy(), False)
+        torch.mm(t.mix, s.planes.flatten(1), out=s.widths.flatten(1))
+        torch.bmm(s.widths, t.along, out=s.blurred)
+        torch.mm(t.across.T, s.blurred.view(len(t.across), -1), out=s.coarse.view(across, -1))
+        torch.mm(s.coarse, t.to_rows, out=s.rows)
         out = np.zeros(self.bins.size, np.float32)
-        _to_bins(s.rows.view(across, -1).numpy(), self._to_bins, out.reshape(self._shape[2], -1), False)
-        _add_at(self._core.forward(x).mul_(self._share).numpy(), self._core_places, out)
+        _to_bins(s.rows.view(across, -1).numpy(), t.to_bins, out.reshape(self._shape[2], -1), False)
+        _add_at(self._core.forward(x).mul_(t.share).numpy(), self._core_places, out)
         return torch.from_numpy(out)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        s, values, across = self._stages(), flat_float32(y, self.bins.size), len(self._to_bins)
-        _to_bins(s.rows.zero_().view(across, -1).numpy(), self._to_bins, values.reshape(self._shape[2], -1), True)
-        torch.mm(s.rows, self._to_rows.T, out=s.coarse)
-        torch.mm(self._across, s.coarse.view(across, -1), out=s.blurred.view(len(self._across), -1))
-        torch.bmm(s.blurred, self._along.mT, out=s.widths)
-        torch.mm(self._mix.T, s.widths.flatten(1), out=s.planes.flatten(1))
-        cells = np.zeros(self._factors.shape[1:], np.float32)
-        _spread(cells, self._factors, self._places, self._views, s.planes.numpy(), True)
+        t = self._tails
+        s, values, across = self._stages(), flat_float32(y, self.bins.size), len(t.to_bins)
+        _to_bins(s.rows.zero_().view(across, -1).numpy(), t.to_bins, values.reshape(self._shape[2], -1), True)
+        torch.mm(s.rows, t.to_rows.T, out=s.coarse)
+        torch.mm(t.across, s.coarse.view(across, -1), out=s.blurred.view(len(t.across), -1))
+        torch.bmm(s.blurred, t.along.mT, out=s.widths)
+        torch.mm(t.mix.T, s.widths.flatten(1), out=s.planes.flatten(1))
+        cells = np.zeros(t.factors.shape[1:], np.float32)
+        _spread(cells, t.factors, t.places, self._views, s.planes.numpy(), True)
         core = self._core.adjoint(torch.from_numpy(gather(values, self._core_places)))
-        return torch.from_numpy(gather(cells.ravel(), self._cells)).add_(core, alpha=self._share)
+        return torch.from_numpy(gather(cells.ravel(), t.cells)).add_(core, alpha=t.share)

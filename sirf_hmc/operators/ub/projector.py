@@ -22,7 +22,7 @@ from sirf_hmc.operators.base import Detector, Planned, Stored
 from sirf_hmc.operators.restriction import Restriction
 from sirf_hmc.operators.simd import WIDTH
 from sirf_hmc.operators.spect.inputs import sigma_at_axis, spect_facts
-from sirf_hmc.operators.spect.plan import footprints
+from sirf_hmc.operators.spect.shadows import footprints
 from sirf_hmc.operators.ub import kernels, weights
 from sirf_hmc.validation import number_between
 
@@ -78,8 +78,8 @@ class UBProjector(Planned):
         made.notes, made.background = self.notes, None if self.background is None else self.background[0].swapaxes(0, 1)
         return made
 
-    def restrict(self, support: Array, threads: int | None = None) -> Restriction:
-        return _Plan(self, support, threads)
+    def restrict(self, support: Array, threads: int | None = None) -> UBPlan:
+        return UBPlan(self, support, threads)
 
     def detector_layout(self) -> Detector:
         # A blurred voxel is a point here, so only its averaging adds a box.
@@ -114,7 +114,9 @@ class UBProjector(Planned):
         return cls(ScanGeometry(**values["scan"]), grid, arrays.get("mu"), **own)
 
 
-class _Plan(Restriction):
+class UBPlan(Restriction):
+    """The image lies in columns of one `height`. Each of the `tables` is a view's, with its bins as (bin, row)."""
+
     def __init__(self, model: UBProjector, support: Array, threads: int | None) -> None:
         scan, grid = model.scan, model.grid
         ys, xs = np.nonzero(support.any(axis=0))
@@ -123,10 +125,10 @@ class _Plan(Restriction):
         widest = sigma0 + slope * (max(scan.radii) + np.hypot(y, x).max())
         used, margin = np.flatnonzero(support.any(axis=(1, 2))), math.ceil(model.cut * widest / scan.row_size)
         rows = np.arange(max(used[0] - margin * model.axial, 0), min(used[-1] + margin * model.axial + 1, scan.rows))
-        self._rows, self._height = rows.size, -(-rows.size // WIDTH) * WIDTH
+        self.rows, self.height = rows.size, -(-rows.size // WIDTH) * WIDTH
         slices, columns = np.nonzero(support[:, ys, xs])
-        self._slots, self._size = columns * self._height + slices - rows[0], ys.size * self._height
-        mu = np.zeros((*grid.shape[1:], self._height), np.float32)
+        self.slots, self.size = columns * self.height + slices - rows[0], ys.size * self.height
+        mu = np.zeros((*grid.shape[1:], self.height), np.float32)
         if model.mu is not None:
             mu[..., : rows.size] = np.moveaxis(model.mu[rows], 0, -1) / 10
         filled = mu.any(axis=2)
@@ -149,7 +151,7 @@ class _Plan(Restriction):
                 tables = weights.stencils(
                     centres, sigmas / scan.bin_size, model.axial * sigmas / scan.row_size, model.cut
                 )
-            codes = np.empty((0, self._height), np.uint16)
+            codes = np.empty((0, self.height), np.uint16)
             if filled.any():
                 codes = weights.survival(mu, filled, ys[seen], xs[seen], depths[seen], sin, cos, grid.spacing[2])
             # What misses the detector goes to a spare bin at either end.
@@ -157,46 +159,46 @@ class _Plan(Restriction):
             real = np.arange(max(places.min(), 0), min(places.max() + 1, scan.bins))
             if not real.size:
                 return None
-            places = ((places - real[0] + 1) * self._height).astype(np.int32)
+            places = ((places - real[0] + 1) * self.height).astype(np.int32)
             lines = view * scan.rows + rows if model.by_views else rows * len(scan.angles) + view
             bins = (lines * scan.bins + real[:, None]).ravel()
-            return kernels.View(seen * self._height, codes, *tables[:3], places, tables[4]), bins
+            return kernels.View(seen * self.height, codes, *tables[:3], places, tables[4]), bins
 
         with ThreadPoolExecutor(threads or torch.get_num_threads()) as pool:
             views = [view for view in pool.map(laid_out, np.argsort(scan.angles, kind="stable")) if view]
         if not views:
             raise InputError("no view sees the support")
         self._take(views)
-        work = np.mean([view.places.size + view.sizes.size for view, _ in views]) * self._height
-        self.views, self.view_cost = len(views), float(work) / (OTHER_COST * self._slots.size + CALL_COST)
+        work = np.mean([view.places.size + view.sizes.size for view, _ in views]) * self.height
+        self.views, self.view_cost = len(views), float(work) / (OTHER_COST * self.slots.size + CALL_COST)
 
     def _take(self, views: list[tuple[kernels.View, Array]]) -> None:
-        self._views, self.bins = views, np.concatenate([bins for _, bins in views])
+        self.tables, self.bins = views, np.concatenate([bins for _, bins in views])
 
     def subsets(self, count: int) -> list[Restriction]:
         parts = [copy.copy(self) for _ in range(count)]
         for number, part in enumerate(parts):
-            part._take(self._views[number::count])
+            part._take(self.tables[number::count])
             part.views = 1
         return list(parts)
 
     def _plane(self, bins: Array) -> Array:
-        return np.zeros((bins.size // self._rows + 2, self._height), np.float32)
+        return np.zeros((bins.size // self.rows + 2, self.height), np.float32)
 
     def forward(self, x: Tensor) -> Tensor:
-        image, parts = np.zeros(self._size, np.float32), []
-        image[self._slots] = x.numpy().ravel()
-        for view, bins in self._views:
+        image, parts = np.zeros(self.size, np.float32), []
+        image[self.slots] = x.numpy().ravel()
+        for view, bins in self.tables:
             plane = self._plane(bins)
-            kernels.project(view, image, self._height, plane)
-            parts.append(plane[1:-1, : self._rows])
+            kernels.project(view, image, self.height, plane)
+            parts.append(plane[1:-1, : self.rows])
         return torch.from_numpy(np.concatenate(parts).ravel())
 
     def adjoint(self, y: Tensor) -> Tensor:
-        image, values, at = np.zeros(self._size, np.float32), y.numpy().reshape(-1, self._rows), 0
-        for view, bins in self._views:
+        image, values, at = np.zeros(self.size, np.float32), y.numpy().reshape(-1, self.rows), 0
+        for view, bins in self.tables:
             plane = self._plane(bins)
-            plane[1:-1, : self._rows] = values[at : at + len(plane) - 2]
-            kernels.back_project(view, plane, self._height, image)
+            plane[1:-1, : self.rows] = values[at : at + len(plane) - 2]
+            kernels.back_project(view, plane, self.height, image)
             at += len(plane) - 2
-        return torch.from_numpy(image[self._slots])
+        return torch.from_numpy(image[self.slots])

@@ -1,0 +1,1 @@
+"""Chains on an NVIDIA GPU. Only `choice` can be imported without Triton."""
