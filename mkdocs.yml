@@ -32,6 +32,7 @@ nav:
       - model.md
       - dosimetry.md
       - dose.md
+      - frames.md
       - report.md
       - convergence.md
       - model-checks.md
@@ -44,6 +45,7 @@ nav:
   - Running:
       - sampling.md
       - long-runs.md
+      - gpu.md
       - docker.md
   - Evidence:
       - calibration.md

@@ -34,9 +34,9 @@ def lowest_versions() -> dict[str, str]:
     return dict(floor.groups() for floor in floors if floor)
 
 
-def torch_choices(system: str, version: str, index: str) -> list[tuple[str, list[str]]]:
+def torch_choices(system: str, version: str, index: str, gpu: bool = False) -> list[tuple[str, list[str]]]:
     """What to say and what to ask pip for, the best first. Only Linux has CUDA in its default build."""
-    if system != "Linux":
+    if system != "Linux" or gpu:
         return [(f"PyTorch {version}", [f"torch=={version}"]), ("the newest PyTorch for this system", ["torch"])]
     cpu, title = f"torch=={version}+cpu", f"PyTorch {version} for the CPU (about 200 MB)"
     own = ["--index-url", index, "--retries", "1"]
@@ -74,7 +74,8 @@ class Environment:
         if not any(self.programs.glob("pip*")) and subprocess.call([sys.executable, "-m", "venv", self.folder]):
             sys.exit("Python could not make a virtual environment. On Debian or Ubuntu, install python3-venv.")
         version = ".".join([*pins.get("torch", TESTED_TORCH).split("."), "0"][:3])
-        choices = torch_choices(platform.system(), version, os.environ.get("SIRF_HMC_TORCH_INDEX", CPU_INDEX))
+        index, gpu = os.environ.get("SIRF_HMC_TORCH_INDEX", CPU_INDEX), bool(shutil.which("nvidia-smi"))
+        choices = torch_choices(platform.system(), version, index, gpu)
         for title, arguments in () if self.has("torch") else choices:
             print(f"\n==> Trying {title}", file=sys.stderr, flush=True)
             if self.install("--only-binary", "torch", *arguments):

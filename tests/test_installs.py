@@ -22,6 +22,10 @@ def test_the_cpu_build_comes_first_and_any_build_last(system):
     assert (asked[0], asked[-1]) == ("torch==2.13.0" + "+cpu" * (system == "Linux"), "torch")
 
 
+def test_a_machine_with_a_gpu_gets_the_cuda_build():
+    assert SET_UP["torch_choices"]("Linux", "2.13.0", "mirror", gpu=True)[0][1] == ["torch==2.13.0"]
+
+
 def test_the_lowest_versions_are_those_declared():
     assert SET_UP["lowest_versions"]().items() >= {"numpy": "1.26", "torch": "2.2"}.items()
 

@@ -34,7 +34,7 @@ class _Block:
                 return (change @ precision * change / 2 + (values.log() if normal.logs else 0)).sum(dim=1)
 
             self._penalty = gaussian
-        elif (function := block.penalty) is not None:
+        elif callable(function := block.penalty):
             self._penalty = lambda values: torch.stack([function(row).reshape(()) for row in values])
 
     def __call__(self, own: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,7 +26,7 @@ def _wholes(field: LayerField, device: torch.device) -> Map:
     table, held = floats(np.where(tables.depths > 0, 1 - rise, rise), device), floats(field.held.whole, device)
     strides = np.column_stack([tables.strides, np.ones(layers.count, int)])[moving]
     corners = tables.base[own] + (np.array(list(itertools.product((0, 1), repeat=3))) @ strides.T)[:, ranks[own]]
-    cells, rank, corners, strides = (floats(v, device, np.int64) for v in (own, ranks[own], corners, strides))
+    cells, rank, bases, steps = (floats(v, device, np.int64) for v in (own, ranks[own], corners, strides))
     to_table, middles, limit = (
         floats(v, device, float) for v in (layers.to_table, layers.middles[moving], layers.limit)
     )
@@ -34,10 +34,10 @@ def _wholes(field: LayerField, device: torch.device) -> Map:
     def wholes(shifts: Tensor) -> Tensor:
         # An index out of range would end the process's use of the GPU, and a trajectory can bring any number.
         offsets = (shifts.reshape(len(shifts), -1, 3) @ to_table - middles).nan_to_num().clamp(-limit, limit)
-        steps = offsets.detach().floor()
-        at = (steps.long() * strides).sum(dim=2).index_select(1, rank)
-        values = table.index_select(0, (at[:, None] + corners).view(-1)).view(len(shifts), 8, -1)
-        for part in (offsets - steps).float().index_select(1, rank).unbind(dim=2):
+        below = offsets.detach().floor()
+        at = (below.long() * steps).sum(dim=2).index_select(1, rank)
+        values = table.index_select(0, (at[:, None] + bases).view(-1)).view(len(shifts), 8, -1)
+        for part in (offsets - below).float().index_select(1, rank).unbind(dim=2):
             first, second = values.chunk(2, dim=1)
             values = first + part[:, None] * (second - first)
         return held.expand(len(shifts), -1).index_copy(1, cells, values[:, 0])

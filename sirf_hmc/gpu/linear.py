@@ -95,7 +95,8 @@ class Columns:
         kernels.launch(
             kernels.sparse_columns,
             (batch * math.ceil(rows / tile), height // lanes),
-            *(source, out, *self._tables[transposed], factors, sources, rows, batch),
+            source,
+            *(out, *self._tables[transposed], factors, sources, rows, batch),
             HEIGHT=height,
             ATTENUATED=self._factors is not None,
             CODED=factors.dtype == torch.int16,

@@ -95,7 +95,8 @@ class PETProjection:
         kernels.launch(
             kernels.along_lines,
             (batch * math.ceil(size / tile),),
-            *(image, data, self._bins, *self._points, *self._arrays, size, math.prod(self._shape), batch),
+            image,
+            *(data, self._bins, *self._points, *self._arrays, size, math.prod(self._shape), batch),
             HEIGHT=t.height,
             SEGMENTS=len(t.centres),
             TAPS=t.taps.shape[1],

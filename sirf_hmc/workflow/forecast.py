@@ -88,7 +88,7 @@ def seconds_left(potential: Potential, settings: Settings, x: Tensor, lanes: int
         plain = _iteration_seconds(potential, settings, x, 1, 0) * sum(n * (own + 1) for n, _, own in phases)
         if plain < LONG_SECONDS:  # too short to be announced
             return plain
-        return sum(n * _iteration_seconds(potential, settings, x, *phase) for n, *phase in phases if n)  # type: ignore[arg-type]
+        return sum(n * _iteration_seconds(potential, settings, x, *phase) for n, *phase in phases if n)
 
 
 def disk_needed(store: Store, settings: Settings, x: Tensor, grid_voxels: int) -> int:

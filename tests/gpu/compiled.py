@@ -11,17 +11,27 @@ from sirf_hmc.gpu import kernels
 from sirf_hmc.gpu.terms import projection
 from tests.gpu.cases import OPERATORS
 
-POINTERS = {torch.float32: "*fp32", torch.int16: "*i16", torch.int32: "*i32", torch.int64: "*i64"}
+
+class H100:
+    """All that Triton asks of a driver before it loads a kernel."""
+
+    def get_current_device(self):
+        return 0
+
+    def get_current_stream(self, device):
+        return 0
+
+    def get_current_target(self):
+        return GPUTarget("cuda", 90, 32)
 
 
 def compile_only(kernel, grid, *arguments, **fixed):
-    kinds = [POINTERS[own.dtype] if isinstance(own, torch.Tensor) else "i32" for own in arguments]
-    signature = dict(zip(kernel.arg_names, kinds + ["constexpr"] * len(fixed), strict=True))
-    made = triton.compile(triton.compiler.ASTSource(kernel, signature, fixed), target=GPUTarget("cuda", 90, 32))
+    made = kernel.warmup(*arguments, grid=grid, **fixed)
     print(kernel.__name__, re.search(r"\.target (\w+)", made.asm["ptx"])[1], len(made.asm["cubin"]))
 
 
 if __name__ == "__main__":
+    triton.runtime.driver.set_active(H100())
     kernels.launch, kernels.INTERPRETED_TILE = compile_only, kernels.TILE
     for make in OPERATORS.values():
         operator = make()
