@@ -80,5 +80,5 @@ print(answer, {source: round(sd, 3) for source, sd in answer.budget.items()}, se
 figures.images(ensemble)
 
 # %% [markdown]
-# A list-mode file takes the same calls: give `set_input` a `pet.ListmodeData`, and choose a frame with
+# A list-mode file takes the same calls: give `set_input` its name, and choose a frame with
 # `set_time_interval`.

@@ -86,7 +86,9 @@ class BroadMoves:
 
     def _interpolations(self) -> tuple[csr_array, csr_array]:
         nodes, *weights = self._cells
-        planes = csr_array(kron(kron(self._z.numpy(), self._y.numpy(), "csr"), identity(self._shape[2]), "csr"))
+        planes = csr_array(
+            kron(kron(csr_array(self._z.numpy()), self._y.numpy(), "csr"), identity(self._shape[2]), "csr")
+        )
         entries = np.column_stack(weights).ravel(), (nodes.astype(int)[:, None] + [0, 1]).ravel()
         return csr_array((*entries, 2 * np.arange(nodes.size + 1)), (nodes.size, planes.shape[0])), planes
 

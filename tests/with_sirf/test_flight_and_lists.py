@@ -153,14 +153,24 @@ def test_a_twin_has_sirfs_gradient(sirf, monkeypatch, kind, mashing, fwhm, large
     assert relative(found, (ones - ratio).as_array()[body]) < 0.005
 
 
-def test_parallelproj_with_a_filter_is_given_a_way_on(sirf):
+@pytest.mark.parametrize(("mashing", "with_objective"), [(0, False), (11, True)])
+def test_parallelproj_with_a_filter_runs_on_its_forward(sirf, mashing, with_objective):
     """STIR leaves the filter out of that projector's backward."""
-    model, image, data = flight_case(sirf, "Parallelproj", 0, 12)
-    with pytest.raises(InputError, match="FastPETModel"):
+    model, image, data = flight_case(sirf, "Parallelproj", mashing, 12)
+    with pytest.raises(InputError, match="only on our twin"):
         SIRFOperator(model, image, data)
-    ours, x = FastPETModel(data, image, 1, 12, "joseph"), cases.phantom(image.dimensions(), 1.0)[0]
-    ours.set_acquisition_sensitivity(model.asm)
+    recon, x = HMCReconstructor(engine="builtin", **SHORT), cases.phantom(image.dimensions(), 1.0)[0]
+    if with_objective:
+        objective = sirf.make_Poisson_loglikelihood(data)
+        objective.set_acquisition_model(model)
+        recon.set_objective_function(objective)
+    recon.set_input(data)
+    recon.set_acquisition_model(model)
+    recon.set_up(image)
     wanted = model.get_linear_acquisition_model().forward(image_like(image, x)).as_array()
+    assert relative(recon._source().operator.forward(x), wanted) < 0.005
+    ours = FastPETModel(data, image, 1, 12, "joseph")
+    ours.set_acquisition_sensitivity(model.asm)
     assert relative(ours.forward(image_like(image, x)).as_array(), wanted) < 0.005
 
 

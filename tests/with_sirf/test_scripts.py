@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.ndimage import binary_dilation
 
 from sirf_hmc import Ensemble, HMCReconstructor, InputError, KernelPrior, ParallelLevelSetsPrior, SIRFWarning, curves
 from sirf_hmc.operators.sirf.data import grid_of, image_like
@@ -82,10 +83,11 @@ def test_outlines_take_the_place_of_the_objectives_prior(sirf, engine):
 
 def test_a_scripts_own_models_follow_the_map(sirf):
     case = cases.pet(bins=25, views=64)
-    mu = image_like(case.image, 0.096 * case.body)
-    ensemble = run(HMCReconstructor(mu=mu, **QUICK), case)
-    assert (ensemble.support >= case.body).all()
-    assert ensemble.support.sum() < 1.35 * case.body.sum()
+    body = np.hypot(*np.ogrid[-12:13, -12:13])[None] < 5.5  # the usual one overfills this scanner's field
+    counts = np.random.default_rng(0).poisson(case.model.forward(image_like(case.image, 30.0 * body)).as_array())
+    case = case._replace(data=cases.filled(case.data, counts))
+    ensemble = run(HMCReconstructor(mu=image_like(case.image, 0.096 * body), **QUICK), case)
+    np.testing.assert_array_equal(ensemble.support, binary_dilation(body))
     assert {"amount of scatter", "amount of randoms"} <= set(ensemble.cut)
     spect = run(HMCReconstructor(stray="fit", **QUICK), cases.spect())
     assert "stray counts" in spect.parameters

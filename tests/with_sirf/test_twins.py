@@ -144,6 +144,7 @@ def test_both_engines_give_one_posterior(sirf, kind):
     else:
         case, prior = spectub(sirf, cases.spect_geometry(1), (2.0, 0.02, False)), None
     options = {"support": case.body, "regions": case.regions, "draws": 300, **LONG}
+    options |= {} if prior else {"prior": "graded"}  # with outlines, only the twin could allow for the map and the PSF
     options |= dict.fromkeys(("stray", "heads", "scatter_scale"), "none")  # an objective function hides what they need
     runs = [script(case, case.objective(prior, 0.5), engine=name, **options) for name in ("auto", "sirf")]
     assert "built-in" in runs[0].notes[0]

@@ -30,8 +30,7 @@ ADJOINT_LIMIT, REPEAT_LIMIT = 1e-4, 1e-5
 COST = 15.0  # of a gradient's projections, over what SIRF does to the whole sinogram for any subset
 
 UNFILTERED = (
-    ". STIR leaves an image filter out of parallelproj's backward, so give set_acquisition_model a "
-    "FastPETModel(data, image, rays=1, fwhm=..., tracing='joseph'), with no objective function"
+    ". STIR leaves an image filter out of parallelproj's backward, so this model can run only on our twin of it"
 )
 
 

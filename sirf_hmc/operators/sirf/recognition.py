@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ RAYS = (2, 1, *range(3, 17))  # SIRF's default comes first, and then STIR's
 EXACT, TIMED_EXACT = 3e-4, 3e-3  # a guess as close as this ends the search
 RIM = 1e-3  # a probe's level on the edge of the field, where STIR ends a tilted ray up to a voxel sooner than we do
 WIDEST_FILTER = 24  # voxels from its centre
+ROUNDS = 3  # of fitting its axes in turn
 
 
 def _matrix_of(model: Any, kind: str) -> Any:
@@ -98,12 +100,20 @@ def pet_twin(theirs: SIRFOperator, data: Any, probe: Array, projected: Array) ->
     views = np.union1d(crossing, known[[known.size // 5, 2 * known.size // 3]]).tolist()
     whole, total, tried = np.ones(grid.shape, bool), np.square(projected[:, :, views], dtype=float).sum(), []
 
+    @cache
+    def response() -> Array:
+        return theirs.project(theirs.tensor(_spread([np.ones(1)] * 3, grid.shape))).numpy()
+
     def planned(options: dict[str, Any]) -> Restriction:
         return PETProjector(scanner, grid, factors=factors, **options).restrict(whole, views=views)
 
     # A fitted filter is never quite none, and costs as much as the projection, so none is tried first.
     for options, filtered in itertools.product(_guesses(data, grid), (False, True)):
-        options = options | {"filters": _filters(planned(options), lines)} if filtered else options
+        if filtered and options.get("tracing") == "joseph":
+            point = PETProjector(scanner, grid, factors=factors, **options)
+            options = options | {"filters": _forward_filters(point, views, response())}
+        elif filtered:
+            options = options | {"filters": _filters(planned(options), lines)}
         plan = planned(options)
         ours, wanted = plan.forward(theirs.tensor(probe)).numpy(), projected.ravel()[plan.bins]
         # A filter's weights need not sum to 1. Bins that the guess does not reach count against it.
@@ -141,9 +151,39 @@ def _filters(plan: Restriction, lines: list[tuple[int, Array]]) -> list[Array]:
         ours, theirs = (image.sum(axis=tuple({0, 1, 2} - {axis}), dtype=float) for image in pairs[line])
         half = min(WIDEST_FILTER, ours.size - 1)
         shifted = scipy.linalg.convolution_matrix(ours, 2 * half + 1)[half : half + ours.size]
-        taps = scipy.optimize.nnls(shifted[:, half:] + shifted[:, half::-1], theirs)[0]
-        taps[0] *= 2
-        taps = taps[: np.flatnonzero(taps >= 1e-5 * taps.max())[-1] + 1] if taps.any() else np.ones(1)
-        taps = np.concatenate([taps[:0:-1], taps])
-        filters.append(taps / taps.sum())
+        filters.append(_fitted(shifted[:, half:] + shifted[:, half::-1], theirs))
+    return filters
+
+
+def _fitted(pairs: Array, wanted: Array) -> Array:
+    """Symmetric taps that sum to 1. Each column of `pairs` is what two equal taps give, from the middle outward."""
+    taps = scipy.optimize.nnls(pairs, wanted)[0]
+    taps[0] *= 2
+    taps = taps[: np.flatnonzero(taps >= 1e-5 * taps.max())[-1] + 1] if taps.any() else np.ones(1)
+    taps = np.concatenate([taps[:0:-1], taps])
+    return taps / taps.sum()
+
+
+def _spread(filters: list[Array], shape: tuple[int, ...]) -> Array:
+    """The middle voxel, behind these filters."""
+    ends = (
+        (size // 2 - taps.size // 2, (size - 1) // 2 - taps.size // 2)
+        for taps, size in zip(filters, shape, strict=True)
+    )
+    return np.einsum("z,y,x->zyx", *map(np.pad, filters, ends))
+
+
+def _forward_filters(model: PETProjector, views: list[int], response: Array) -> list[Array]:
+    """From their `response` to the middle voxel, one axis at a time. Parallelproj's backward has no filter to show."""
+    halves, filters = [min(WIDEST_FILTER, (size - 1) // 2) for size in model.image_shape], [np.ones(1)] * 3
+    box = _spread([np.ones(2 * half + 1) for half in halves], model.image_shape) > 0
+    plan = model.restrict(box, views=views)
+    for axis in (2, 1, 0) * ROUNDS:
+        pairs = []
+        for half in range(halves[axis] + 1):
+            filters[axis] = np.bincount([0, 2 * half]).astype(float)
+            pairs.append(plan.forward(model.tensor(_spread(filters, model.image_shape)[box])).numpy())
+        rows = np.column_stack([*pairs, response.ravel()[plan.bins]])
+        small = np.linalg.qr(rows[rows.any(axis=1)].astype(float), mode="r")
+        filters[axis] = _fitted(small[:, :-1], small[:, -1])
     return filters
