@@ -1,20 +1,27 @@
-"""Where the time goes, what a second core gives, and how cost grows with size, on the striatal study."""
+"""Where the time goes, what a second core gives, and how cost grows with the voxels and the outlines."""
 
 from __future__ import annotations
 
+import itertools
 import time
 import tracemalloc
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from common import QUIET, seconds
 
 from sirf_hmc import ScanGeometry, SPECTProjector, sample
 from sirf_hmc.model.data_sets import DataSet
+from sirf_hmc.model.layer_prior import LayeredPrior
+from sirf_hmc.model.layered import LayeredPosterior
+from sirf_hmc.model.layers import Cells
+from sirf_hmc.model.outlines import Anatomy, Outline, fine_grid
 from sirf_hmc.model.posterior import Posterior
 from sirf_hmc.model.priors import LogQuadraticPrior
 from sirf_hmc.operators.base import Restriction
+from sirf_hmc.pilot.outline_fit import REACH
 from sirf_hmc.sampling.chain import advance, begin
 from sirf_hmc.settings import Settings
 from sirf_hmc.simulation.phantoms import paint, striatal
@@ -82,6 +89,28 @@ def growth() -> None:
     print("Growth: voxels x{:.1f}, time x{:.1f}, memory x{:.1f}".format(*ratios), flush=True)
 
 
+def outlined(count: int) -> tuple[Posterior, torch.Tensor]:
+    """So many spheres of 24 mm, each with a sampled shift, in a trunk of 176,000 voxels."""
+    geometry = ScanGeometry.circular(60, 56, 72, 4.8, 200)
+    grid, (z, y, x) = geometry.grid, fine_grid(geometry.grid).offsets()
+    support = np.broadcast_to(np.hypot(*grid.offsets()[1:]) < 152, grid.shape).copy()
+    places = np.random.default_rng(0).permutation(list(itertools.product(range(-96, 97, 48), repeat=3)))[:count]
+    voxels = (np.flatnonzero((z - a) ** 2 + (y - b) ** 2 + (x - c) ** 2 < 12**2) for a, b, c in places)
+    anatomy = Anatomy([Outline.of(str(n), own, np.ones(own.size), grid.shape) for n, own in enumerate(voxels)], grid)
+    cells = Cells.around(anatomy, support, np.ones(support.sum()), np.zeros((count, 3)), REACH)
+    start, operator = 1.0 + 5 * (cells.layer < count), SPECTProjector(geometry, 0.15 * support, LEHR_PSF)
+    prior = LayeredPrior(anatomy, cells, start, np.ones(start.size), 0 * cells.layer, np.arange(count))
+    posterior = LayeredPosterior(DataSet(operator, operator.forward(support).round(), 0.1), prior, support, 1)
+    return posterior, posterior.inside(start)
+
+
+def outlines() -> None:
+    made = [outlined(count) for count in (10, 100)]
+    turns = [[seconds(partial(posterior.gradient, x), 5) for posterior, x in made] for _ in range(4)]
+    few, many = 1000 * np.median(turns, axis=0)
+    print(f"10 outlines: {few:.1f} ms a gradient; 100: {many:.1f} ms, x{many / few:.1f}", flush=True)
+
+
 def cores() -> None:
     operator, counts, truth = study(head_geometry(3.95, 128))
     options = {"support": truth > 0, "chains": 2, "warmup": 0, "steps": 7, **QUIET}
@@ -93,4 +122,5 @@ def cores() -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     growth()
+    outlines()
     cores()

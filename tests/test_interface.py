@@ -19,7 +19,7 @@ from sirf_hmc.settings import PRESETS
 
 ROOT = Path(sirf_hmc.__file__).parent
 ORDER = [
-    "errors compiling elementary defaults registry moments validation",
+    "errors compiling elementary defaults registry memory moments validation",
     "geometry",
     "collimators arrays nuclides",
     "keywords physics",

@@ -94,7 +94,7 @@ class Layers:
 
     def graph(self, joined: Array) -> scipy.sparse.csr_array:
         """The symmetric links between cells and those of their `neighbours` that are `joined` to them."""
-        pairs = np.nonzero(joined)[0], self.neighbours[joined]
+        pairs = np.nonzero(joined)[0].astype(np.int32), self.neighbours[joined].astype(np.int32)
         links = scipy.sparse.csr_array((np.ones(len(pairs[0]), np.float32), pairs), (len(joined),) * 2)
         return (links + links.T).tocsr()
 

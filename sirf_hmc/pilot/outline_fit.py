@@ -15,6 +15,7 @@ from torch import Tensor
 from sirf_hmc.arrays import to_numpy
 from sirf_hmc.errors import InputError
 from sirf_hmc.geometry import Array
+from sirf_hmc.memory import release_memory
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.layer_prior import SHIFT, LayeredPrior
 from sirf_hmc.model.layered import LayeredPosterior
@@ -101,11 +102,15 @@ def fit_outlines(
     start = np.where(old < 0, levels[closer.layer], first.start[old])
     smoothness = np.where(old < 0, 1, _smoothness(layers, first.start)[old])
     soft = LayeredPrior(anatomy, closer, start, smoothness * SOFT, plain[old], everything[:0], first.starts)
+    del layers, first
+    release_memory()
     supple = posterior(_refitted(posterior(soft), ITERATIONS))
     # Where the counts place an outline sharply, its layer can mimic what doubt is left, and a chain would only crawl.
     moving = everything[supple.field.information[everything] < SHARP**-2]
     eased, listed = _eased(Linearised(source, supple), smoothness)
+    del supple, soft
     prior = _refitted(posterior(eased), ITERATIONS)
+    release_memory()
     model = Linearised(source, posterior(prior), threads)
     growth = model.grown() if count and movable else None
     sizes = {} if growth is None else _sizes(model, growth)

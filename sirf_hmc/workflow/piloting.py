@@ -19,6 +19,7 @@ from sirf_hmc.geometry import SUPPORTS, Array, Image, Scan
 from sirf_hmc.io import read_image
 from sirf_hmc.io.resample import values_on
 from sirf_hmc.keywords import ActivityOptions, AlignmentOptions, ModelOptions, part
+from sirf_hmc.memory import release_memory
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.systematics import Systematics
 from sirf_hmc.optimize.solvers import sgd, uniform_image
@@ -139,6 +140,7 @@ def problem_of(spec: RunSpec, study: Study | None) -> Problem:
     placed = None
     if study is not None:
         study, placed = _placed(spec, study)
+        release_memory()
         study = modelled(study, spec.resources.cores, spec.settings.seed)
         operator, activity = study.factory(), study.activity
         notes, cautions = safeguards.sensitivity_remarks(
@@ -241,6 +243,7 @@ def model_of(spec: RunSpec, problem: Problem) -> Model:
                     pilot.misfits,
                 )
                 say("Fitting the layers first, which can take a few minutes.", spec["progress"] is not False)
+            release_memory()
             fit = outlining.fitted(source, regions, pilot, stated, cores)
             prior, pilot = fit.prior, pilot._replace(notes=(*pilot.notes, *outlining.cautions(source)))
         systematics = fit.systematics if fit else of_image(source, pilot.support, start, stated, cores)
@@ -281,6 +284,7 @@ def _stated(spec: RunSpec, problem: Problem, pilot: PilotImage, layered: bool) -
 def _pilot(spec: RunSpec, problem: Problem, regions: Mapping[str, Region], layered: bool) -> tuple[PilotImage, Array]:
     """With the optimiser's image on its support."""
     source, settings, cores = problem.source, spec.settings, spec.resources.cores
+    release_memory()
     keep = np.zeros(source.image_shape, bool)
     for region in regions.values():
         keep.flat[region.touched if region.fine else region.voxels] = True

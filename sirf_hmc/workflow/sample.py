@@ -23,6 +23,7 @@ from sirf_hmc.errors import ConvergenceWarning, InputError
 from sirf_hmc.geometry import Scan
 from sirf_hmc.io.scans import ScanFiles
 from sirf_hmc.keywords import File, RunningOptions, SampleOptions, names_of, only
+from sirf_hmc.memory import release_memory
 from sirf_hmc.model.data_sets import Observations, Precision
 from sirf_hmc.model.priors import PriorLike
 from sirf_hmc.operators.base import Operator
@@ -237,6 +238,7 @@ def begun(spec: RunSpec, problem: Problem, model: Model) -> Runner:
     model = replace(model, job=(job := replace(model.job, settings=settings)))
     if folder:
         _save(Provenance.read(folder), problem.study, folder)  # it now knows of the scatter
+    release_memory()
     store = Store(folder.ensemble.resolve() if folder else None)
     runner = Runner(job, model.source, store, folder, spec.resources, problem.portable, spec["progress"] is not False)
     posterior = runner.worker.posterior
@@ -251,8 +253,10 @@ def begun(spec: RunSpec, problem: Problem, model: Model) -> Runner:
 
 
 def finished(runner: Runner, source: Observations, options: Mapping[str, Any]) -> Ensemble:
+    release_memory()
     runner.run(options.get("time_budget"))
     del runner.worker  # its tables are as large as those that the report lays out
+    release_memory()
     ensemble = Ensemble(runner.store, {name: data.operator for name, data in source.data_sets.items()})
     if runner.folder:
         write_results(ensemble, runner.folder, options.get("report", True))

@@ -28,6 +28,7 @@ def run(counts, **options):
 def layers_of(ensemble):
     prior = restored_layers(ensemble.store, ensemble.header, GRID.shape, GRID)
     assert prior.moving.size
+    assert len(prior.ridges) == 1
     assert not prior.spots.any()
     cells = prior.cells
     return prior, oracle.Line(cells.layer, cells.voxel, prior.start, prior.smoothness, cells.centres[0, 0])
