@@ -82,12 +82,29 @@ def test_intervals_cover_and_points_off_the_line_are_flagged():
 
 
 @pytest.mark.parametrize(
-    "text", ["0,1.5\n30,2\n", "t\tv\n0\t1,5\n30\t2\n\n", '"t","v"\n"0","1.5"\n30, 2,\n,\n', "# note\n0  1.5\n30 2"]
+    "text",
+    [
+        "0,1.5\n30,2\n",
+        "t\tv\n0\t1,5\n30\t2\n\n",
+        '"t","v"\n"0","1.5"\n30, 2,\n,\n',
+        "# note\n0  1.5\n30 2",
+        "Sampler 2\nt,,v\ns,,Bq\n0,,1.5,checked\n30,,2",
+    ],
 )
 def test_a_table_is_read_however_it_was_saved(tmp_path, text):
     for encoding in ("utf-8", "utf-16"):
         (tmp_path / "table").write_text(text, encoding)
         assert read_columns(tmp_path / "table", 2).tolist() == [[0, 1.5], [30, 2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("0,n/a\n30,2", "0,n/a"), ("0,1,5\n30,2", "2 plain numbers"), ("0\t1,250\n30\t900", "thousands")],
+)
+def test_a_doubtful_table_is_refused(tmp_path, text, words):
+    (tmp_path / "table").write_text(text)
+    with pytest.raises(InputError, match=words):
+        read_columns(tmp_path / "table", 2)
 
 
 @pytest.mark.parametrize(
