@@ -17,7 +17,7 @@ NUMBER, THOUSANDS = r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", r"[1-9]\d{0,2}
 
 
 def read_columns(path: str | Path, count: int) -> Array:
-    """(row, column). Headings may come first, and a remark may end a row. Between tabs or semicolons, a comma is a point."""
+    """(row, column). Headings and a row's closing remark are skipped. Beside tabs or semicolons, a comma is a point."""
     with about(Path(path)):
         if Path(path).stat().st_size > LARGEST:
             raise InputError("it is too large for a table")

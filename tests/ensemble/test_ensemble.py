@@ -23,7 +23,7 @@ def stored(tmp_path_factory):
     quiet_sample(MatrixOperator(matrix, (3, 4)), counts, output=folder, **options)
     dense = np.zeros((2, 32, 3, 4))
     with h5py.File(folder / "ensemble.h5") as file:
-        assert file.attrs["format_version"] == 5
+        assert file.attrs["format_version"] == 6
         assert json.loads(file["header"][()])["settings"]["draws"] == 32
         dense[:, :, SUPPORT] = file["draws"][()]
     return Ensemble(folder), dense

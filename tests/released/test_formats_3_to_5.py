@@ -4,6 +4,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from sirf_hmc import Ensemble, InputError, resample, resume
@@ -25,9 +26,8 @@ def test_it_opens_and_goes_on_with_the_rows_that_it_had(stored, version, tmp_pat
     for group in ("regions", "quantities"):
         assert list(now[group]) == list(then[group])
         for name, row in then[group].items():
-            assert [now[group][name][key] for key in ("mean", "sd")] == pytest.approx(
-                [row["mean"], row["sd"]], rel=2e-3
-            )
+            found, wanted = (np.array([own["mean"], own["sd"]], float) for own in (now[group][name], row))
+            np.testing.assert_allclose(found, wanted, rtol=2e-3, equal_nan=True)  # a row can have no value
 
 
 def test_no_remedy_is_a_command_that_it_would_refuse(tmp_path, monkeypatch):

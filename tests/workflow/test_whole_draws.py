@@ -9,7 +9,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sirf_hmc import Block, DataSet, Effect, Ensemble, Image, estimate, region_mean, region_total, resume, sample
+from sirf_hmc import (
+    Block,
+    DataSet,
+    Effect,
+    Ensemble,
+    Estimate,
+    Image,
+    estimate,
+    region_mean,
+    region_total,
+    resume,
+    sample,
+)
 from sirf_hmc.cli import main
 from sirf_hmc.geometry import ScanGeometry
 from sirf_hmc.model.systematics import CutParameter, Systematics, bounded
@@ -78,7 +90,7 @@ def test_cut_parameters_move_no_mean_and_their_parts_add_up(run):
 def test_mixing_is_judged_and_drawn_without_the_cut_parameters(run):
     slowest = min(run.watched.values(), key=lambda one: one.ess)
     np.testing.assert_array_equal(figures.convergence(run).axes[0].lines[0].get_ydata(), slowest.conditional[0])
-    assert slowest.ess < 100
+    assert slowest.ess == Estimate.of(slowest.conditional).ess != Estimate.of(slowest.values).ess
 
 
 def test_the_model_is_described_in_the_terminal_and_in_the_report(run, capsys):

@@ -23,8 +23,8 @@ NUMBERS = {"gamma": "gamma value", "epsilon": "epsilon value", "scalar": "scalar
 
 
 def library() -> Any:
-    """The module `stir`, if the script has imported it."""
-    return sys.modules.get("stir")
+    """The module `stir`, if the script has imported it. PyPI has another project of that name."""
+    return module if hasattr(module := sys.modules.get("stir"), "ProjData") else None
 
 
 def version() -> str:

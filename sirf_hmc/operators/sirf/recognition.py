@@ -184,6 +184,6 @@ def _forward_filters(model: PETProjector, views: list[int], response: Array) -> 
             filters[axis] = np.bincount([0, 2 * half]).astype(float)
             pairs.append(plan.forward(model.tensor(_spread(filters, model.image_shape)[box])).numpy())
         rows = np.column_stack([*pairs, response.ravel()[plan.bins]])
-        small = np.linalg.qr(rows[rows.any(axis=1)].astype(float), mode="r")
+        small: Any = np.linalg.qr(rows[rows.any(axis=1)].astype(float), mode="r")
         filters[axis] = _fitted(small[:, :-1], small[:, -1])
     return filters
