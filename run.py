@@ -14,7 +14,6 @@ import re
 import shutil
 import subprocess
 import sys
-import sysconfig
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -90,19 +89,23 @@ class Environment:
         stamp.write_bytes(wanted)
 
 
-def test_stir(environment: Environment, variables: dict[str, str], rest: tuple[str, ...]) -> int:
-    """On conda-forge's STIR, whose Python borrows every other package from the environment."""
+def test_stir(rest: tuple[str, ...]) -> int:
+    """In an environment of its own, made as the manual says: conda-forge builds STIR for only some Pythons."""
     conda, folder = next(filter(None, map(shutil.which, ("micromamba", "mamba", "conda"))), None), ROOT / ".venv-stir"
     if conda is None:
         print("The tests of plain STIR are left out, as they need micromamba, mamba or conda.", file=sys.stderr)
         return 0
-    packages = sysconfig.get_path("purelib", "venv", {"base": str(environment.folder)})
-    wanted = "--override-channels", "--channel", "conda-forge", "stir", "python={}.{}".format(*sys.version_info)
-    if not any(folder.glob("conda-meta/stir-*")) and subprocess.call([conda, "create", "-qy", "-p", folder, *wanted]):
-        return 1
-    path = {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, packages)))}
-    words = "run", "-p", folder, "python", "-m", "pytest", "-p", "no:cacheprovider", "tests/with_stir", *rest
-    return abs(subprocess.call([conda, *words], cwd=ROOT, env=variables | path))
+    python, stamp = [conda, "run", "-p", folder, "python", "-m"], folder / "installed"
+    wanted = (ROOT / "pyproject.toml").read_bytes()
+    if not (stamp.exists() and stamp.read_bytes() == wanted):
+        create = [conda, "create", "-qy", "-p", folder, "--override-channels", "-c", "conda-forge"]
+        install = [*python, "pip", "install", "--quiet", "--prefer-binary", "--editable", ROOT, "pytest", "hypothesis"]
+        if subprocess.call([*create, "stir", "pytorch-cpu", "pip"]) or subprocess.call(install):
+            print("STIR could not be set up from conda-forge.", file=sys.stderr)
+            return 1
+        stamp.write_bytes(wanted)
+    words = "pytest", "-p", "no:cacheprovider", "tests/with_stir", *rest
+    return abs(subprocess.call([*python, *words], cwd=ROOT, env=os.environ | {"OMP_NUM_THREADS": "1"}))
 
 
 def main(command: str = "--help", *rest: str) -> int:
@@ -132,7 +135,7 @@ def main(command: str = "--help", *rest: str) -> int:
     with ThreadPoolExecutor(len(steps) + 1) as pool:  # side by side, as only pytest uses several cores
         results = [pool.submit(environment.call, "-m", *step, cwd=ROOT, env=variables) for step in steps]
         if command == "test-stir" or (command == "test" and not rest):
-            results.append(pool.submit(test_stir, environment, variables, rest))
+            results.append(pool.submit(test_stir, rest))
         return max(abs(result.result()) for result in results)
 
 
