@@ -19,6 +19,7 @@ from sirf_hmc.ensemble.ensemble import Ensemble
 from sirf_hmc.ensemble.store import Store
 from sirf_hmc.errors import InputError
 from sirf_hmc.gpu.choice import chosen_gpu
+from sirf_hmc.memory import release_memory
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.layered import posterior_of
 from sirf_hmc.sampling.boundaries import boundary_of
@@ -34,6 +35,7 @@ from sirf_hmc.workflow.stretches import Job, State, Stretch, Worker, kept_draws,
 
 BLOCK_SECONDS = 2.0  # the most that a kill loses; elsewhere longer, to outweigh the transfer
 REMOTE_BLOCK_SECONDS = 5.0
+RELEASE_SECONDS = 5.0  # how often freed memory is handed back; it takes some 40 ms
 SMALL = 3000  # voxels; with fewer, threads only queue for Python's lock
 FEWEST_DRAWS = 8  # a time budget waits for these, so that there is a result
 STAGE, LIKELY = 0.6, 0.9  # of what is left of the bar, for each try at the user's goal, and at the default one
@@ -147,6 +149,7 @@ class Runner:
         held = [n for n in chains[LEADERS:] if self.states[n] is None and self._iteration(n % LEADERS) < fork]
         waiting = deque(sorted((n for n in chains if n not in held), key=self._iteration))
         running: dict[Future, int] = {}
+        released = time.monotonic()
         cut, times = Cut(self.store, self.store.header()["cut"], np.empty(0)), {}
         with self.store.reading() as h5:
             for name in {"seconds", *["gpu_seconds"] * bool(self.worker.gpu)} & set(h5["chains"]):
@@ -182,6 +185,9 @@ class Runner:
                                 self.folder.save_state(number, state)
                             self.states[number] = state
                             waiting.append(number)
+                    if time.monotonic() > released + RELEASE_SECONDS:
+                        release_memory()
+                        released = time.monotonic()
                     bar.set_description_str("sampling" if any(map(kept, chains)) else "warm-up", refresh=False)
                     bar.advance(
                         (self._iteration(chain) - before)

@@ -68,11 +68,11 @@ class SIRFOperator(Operator):
         self.is_pet = data_template.modality != "NM"
         self.threads = _prepare(acquisition_model, self._image.clone(), data_template)
         # STIR keeps a PET view with its three mirror images, and its GPU-style projectors always do every view.
-        name, views = (
-            getattr(acquisition_model, "text", type(acquisition_model).__name__),
+        self.model_name = getattr(acquisition_model, "text", type(acquisition_model).__name__).lower()
+        whole, views = (
+            any(word in self.model_name for word in ("parallelproj", "niftypet")),
             data_template.dimensions()[2],
         )
-        whole = any(word in name.lower() for word in ("parallelproj", "niftypet"))
         self._views = 1 if whole else max(views // (4 if self.is_pet else 1), 1)
         if (
             sparing
@@ -93,7 +93,7 @@ class SIRFOperator(Operator):
             self.image_shape, self.data_shape = self.grid.shape, constant.shape
             self.background = constant if constant.any() else None
             if checked:
-                check_operator(self, UNFILTERED * ("parallelproj" in name.lower()))
+                check_operator(self, UNFILTERED * ("parallelproj" in self.model_name))
         self.notes = () if self.is_pet or is_ours(acquisition_model) else mirror_notes(self._image)
 
     def efficiencies(self) -> Array:

@@ -27,7 +27,8 @@ from sirf_hmc.operators.sirf.spect import mirrors_attenuation
 from sirf_hmc.operators.ub.projector import UBProjector
 
 RAYS = (2, 1, *range(3, 17))  # SIRF's default comes first, and then STIR's
-EXACT, TIMED_EXACT = 3e-4, 3e-3  # a guess as close as this ends the search
+# A guess as close as this ends the search. With tilted rays or time of flight, even the right one is further off.
+EXACT, NEARLY_EXACT = 3e-4, 3e-3
 RIM = 1e-3  # a probe's level on the edge of the field, where STIR ends a tilted ray up to a voxel sooner than we do
 WIDEST_FILTER = 24  # voxels from its centre
 ROUNDS = 3  # of fitting its axes in turn
@@ -73,8 +74,11 @@ def off_the_rim(grid: ImageGrid, data: Any) -> Array:
     return np.broadcast_to(np.where(edges | (np.hypot(y, x) > _ring_radius(data) - 2 * width), RIM, 1), grid.shape)
 
 
-def _guesses(data: Any, grid: ImageGrid) -> Iterator[dict[str, Any]]:
-    """The likeliest first. For parallelproj, STIR clears the image beyond a whole number of voxels in the ring."""
+def _guesses(name: str, data: Any, grid: ImageGrid) -> Iterator[dict[str, Any]]:
+    """The likeliest first, of the kind that the model's `name` says, if it does.
+
+    For parallelproj, STIR clears the image beyond a whole number of voxels in the ring.
+    """
     size, step = grid.shape[2], grid.spacing[2]
     radius = ((size - 1) // 2 - int(max(size / 2 - _ring_radius(data) / step, 0))) * step
     matrices = [{"rays": rays, "square": square} for rays, square in itertools.product(RAYS, (False, True))]
@@ -87,7 +91,8 @@ def _guesses(data: Any, grid: ImageGrid) -> Iterator[dict[str, Any]]:
         matrices[1],
         *matrices[3:],
     ):
-        yield guess | {"axial_offset": axial_offset(grid)}
+        if ("tracing" in guess) == ("parallelproj" in name) or ("parallelproj" in name) == ("matrix" in name):
+            yield guess | {"axial_offset": axial_offset(grid)}
 
 
 def pet_twin(theirs: SIRFOperator, data: Any, probe: Array, projected: Array) -> PETProjector:
@@ -108,7 +113,7 @@ def pet_twin(theirs: SIRFOperator, data: Any, probe: Array, projected: Array) ->
         return PETProjector(scanner, grid, factors=factors, **options).restrict(whole, views=views)
 
     # A fitted filter is never quite none, and costs as much as the projection, so none is tried first.
-    for options, filtered in itertools.product(_guesses(data, grid), (False, True)):
+    for options, filtered in itertools.product(_guesses(theirs.model_name, data, grid), (False, True)):
         if filtered and options.get("tracing") == "joseph":
             point = PETProjector(scanner, grid, factors=factors, **options)
             options = options | {"filters": _forward_filters(point, views, response())}
@@ -120,7 +125,7 @@ def pet_twin(theirs: SIRFOperator, data: Any, probe: Array, projected: Array) ->
         scale = dot(ours, wanted) / dot(ours, ours) if filtered else 1.0
         squares = np.square(scale * ours - wanted, dtype=float).sum() + abs(total - dot(wanted, wanted))
         tried.append((squares, scale, options))
-        if squares <= (TIMED_EXACT if scanner.timing_resolution else EXACT) ** 2 * total:
+        if squares <= (NEARLY_EXACT if scanner.timing_resolution or len(scanner.segments) > 1 else EXACT) ** 2 * total:
             break
     _, scale, options = min(tried, key=lambda found: found[0])
     return PETProjector(scanner, grid, factors=factors * np.float32(scale), **options)
@@ -184,6 +189,9 @@ def _forward_filters(model: PETProjector, views: list[int], response: Array) -> 
             filters[axis] = np.bincount([0, 2 * half]).astype(float)
             pairs.append(plan.forward(model.tensor(_spread(filters, model.image_shape)[box])).numpy())
         rows = np.column_stack([*pairs, response.ravel()[plan.bins]])
-        small: Any = np.linalg.qr(rows[rows.any(axis=1)].astype(float), mode="r")
+        rows = rows[rows.any(axis=1)].astype(float)
+        # A root of their Gram matrix poses the same least squares in a few rows.
+        sizes, vectors = np.linalg.eigh(rows.T @ rows)
+        small = (vectors * np.sqrt(sizes.clip(0))).T
         filters[axis] = _fitted(small[:, :-1], small[:, -1])
     return filters
