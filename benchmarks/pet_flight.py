@@ -30,7 +30,7 @@ from sirf_hmc.operators.pet.geometry import MM_A_PS
 from sirf_hmc.operators.sirf.data import grid_of
 from sirf_hmc.operators.sirf.pet import scanner_of
 
-PROMPTS, RATE = 3e7, 5e-4  # and the mMR file's delayed events in a bin
+PROMPTS, RATE = 3e7, 2e-3  # and the mMR file's delayed events in a bin of four views
 TIMING = {"timing_bins": 13, "timing_width": 312.0, "timing_resolution": 555.0}
 MCT = PETGeometry.cylindrical(55, 672, 428.0, 4.054, 400, span=11, max_ring_difference=49, mashing=2, **TIMING)
 GRID = ImageGrid((109, 71, 71), (2.027, 4.07, 4.07))
@@ -131,7 +131,7 @@ def mmr(folder: str) -> None:
 
     pet.set_verbosity(0)
     pet.AcquisitionData.set_storage_scheme("memory")
-    template = pet.AcquisitionData("Siemens mMR", span=11, max_ring_diff=60)
+    template = pet.AcquisitionData("Siemens mMR", span=11, max_ring_diff=60, view_mash_factor=4)
     image = pet.ImageData(template).zoom_image((1, 0.125, 0.125), size=(127, 37, 37))
     z, y, x = np.ogrid[-63:64, -18:19, -18:19]
     support = np.broadcast_to(np.hypot(y, x) < 10, (127, 37, 37))
@@ -139,7 +139,15 @@ def mmr(folder: str) -> None:
         name: support & side
         for name, side in {"head": z < 0, "feet": z > 0, "front": y < 0, "core": np.hypot(y, x) < 4}.items()
     }
-    options = {"support": support, "regions": regions, "prior": "graded", "chains": 2, "draws": 100, **QUIET}
+    options = {
+        "support": support,
+        "regions": regions,
+        "prior": "graded",
+        "chains": 2,
+        "warmup": 60,
+        "draws": 80,
+        **QUIET,
+    }
     model = pet.AcquisitionModelUsingRayTracingMatrix()
     model.set_background_term(template.get_uniform_copy(RATE))
     model.set_up(template, image)

@@ -69,6 +69,7 @@ class _Work(NamedTuple):
     results: Array
     starts: Array
     shares: Array
+    mixed: Array
 
 
 @kernel
@@ -82,9 +83,9 @@ def _work(lines: Lines, t: Tables) -> _Work:
     places, values = np.zeros((2, KNOT + 1, lines.most), np.int32), np.zeros((2, ROWS, lines.most), np.float32)
     sheets = _aligned(BATCH * t.stride), _aligned(BATCH * t.stride)
     rows = _aligned(len(t.reaches) * t.row), _aligned(len(t.bands) * t.row)
-    return _Work(
-        places, values, sheets[0], sheets[1], rows[0], rows[1], np.empty(BATCH, np.int32), np.empty(BATCH, np.float32)
-    )
+    most = max(lines.most, BATCH)
+    own = np.empty(most, np.int32), np.empty(most, np.float32), np.ones(most, np.float32)
+    return _Work(places, values, sheets[0], sheets[1], rows[0], rows[1], own[0], own[1], own[2])
 
 
 @inlined
@@ -108,7 +109,7 @@ def _batch(places: Array, most: int, first: int, count: int) -> int:
 @kernel
 def _project(t: Tables, number: int, count: int, image: Array, w: _Work) -> None:
     """From the points of a line at this bin `number` to its results."""
-    places, values, sheet, _, splines, results, starts, shares = w
+    places, values, sheet, _, splines, results, starts, shares, _ = w
     segments, centres, rates, taps, weights = t.segments, t.centres, t.rates, t.taps, t.weights
     like, most, first = zeros((0, 0)), places.shape[2], 0
     low, high = places[0, KNOT, 0], places[0, KNOT, count - 1] + 1 + 2 * t.timed
@@ -165,7 +166,7 @@ def _project(t: Tables, number: int, count: int, image: Array, w: _Work) -> None
 @kernel
 def _back_project(t: Tables, number: int, count: int, image: Array, w: _Work) -> None:
     """The transpose of `_project`, added to the image."""
-    places, values, _, sheet, splines, results, starts, shares = w
+    places, values, _, sheet, splines, results, starts, shares, _ = w
     segments, centres, rates, taps, weights = t.segments, t.centres, t.rates, t.taps, t.weights
     like, most, first = zeros((0, 0)), places.shape[2], 0
     low, high = places[0, KNOT, 0], places[0, KNOT, count - 1] + 1 + 2 * t.timed
@@ -225,28 +226,39 @@ def _back_project(t: Tables, number: int, count: int, image: Array, w: _Work) ->
 @inlined
 def _event(t: Tables, number: int, count: int, image: Array, w: _Work, slot: int, back: bool, amount: float) -> Any:
     """One result alone; or, if `back`, its transpose for this `amount`."""
-    places, values, most, total = w.places, w.values, w.places.shape[2], np.float32(0)
+    places, values, total = w.places, w.values, np.float32(0)
     timing, ray = divmod(slot, t.row)
     segment = t.owners[ray]
     centre, rate, taps = t.centres[segment], t.rates[number, segment], t.segments[segment, 2]
     own, ray = (t.obliquities[number, segment] * len(t.bands) + timing) * len(t.reaches), ray - t.segments[segment, 0]
-    for n in range(count):
-        weight = np.float32(not t.timed)
-        for k in range(3 * t.timed):
-            weight += item(values, (SPLINES + k) * most + n) * item(t.weights, own + item(places, KNOT * most + n) + k)
-        if weight == 0:
-            continue
-        below, share = _between(t.joseph, centre, rate, item(values, DEPTH * most + n), item(values, LENGTH * most + n))
-        before = np.float32(0)
-        for tap in range(taps + 1):
-            z, now = below + ray + tap, item(t.taps, segment * t.taps.shape[1] + tap)
-            part, before = weight * (now + share * (before - now)), now
-            for side in range((1 + t.joseph) * (0 <= z < t.height)):
-                at, length = np.uint64(item(places, side * most + n) + z), item(values, (FIRST + side) * most + n)
+    first, starts, shares, mixed = 0, w.starts, w.shares, w.mixed
+    if t.timed:  # only the points under this timing bin's splines
+        knots = places[0, KNOT, :count]
+        first, count = np.searchsorted(knots, t.bands[timing, 0] - 2), np.searchsorted(knots, t.bands[timing, 1])
+    points = range(np.uint64(first), np.uint64(count))
+    # Each loop is short and has no branch, so that it runs on vectors or at least in a pipeline.
+    depths, lengths = values[0, DEPTH], values[0, LENGTH]
+    for n in points:
+        starts[n], shares[n] = _between(t.joseph, centre, rate, depths[n], lengths[n])
+    if t.timed:
+        a, b, c = values[0, SPLINES], values[0, SPLINES + 1], values[0, SPLINES + 2]
+        for n in points:
+            at = own + places[0, KNOT, n]
+            mixed[n] = a[n] * item(t.weights, at) + b[n] * item(t.weights, at + 1) + c[n] * item(t.weights, at + 2)
+    before, height = np.float32(0), np.uint64(t.height)
+    for tap in range(taps + 1):
+        now = t.taps[segment, tap]
+        for side in range(1 + t.joseph):
+            columns, parts = places[0, side], values[0, FIRST + side]
+            for n in points:
+                z = np.uint64(starts[n] + ray + tap)
+                part = mixed[n] * parts[n] * (now + shares[n] * (before - now)) * np.float32(z < height)
+                place = np.uint64(columns[n]) + min(z, height - np.uint64(1))
                 if back:
-                    image[at] += amount * part * length
+                    image[place] += amount * part
                 else:
-                    total += part * length * image[at]
+                    total += part * image[place]
+        before = now
     return total
 
 
