@@ -157,7 +157,7 @@ class SamplingOptions(TypedDict, total=False):
     shared_warmup: Annotated[
         float | None, option("SHARE", "of the warm-up that further chains take from the first two", 0.7, ge=0, lt=1)
     ]
-    draws: Annotated[int | None, option("N", "kept for each chain; a large image stops sooner if it can", 500, ge=1)]
+    draws: Annotated[int | None, option("N", "kept for each chain; a large run stops sooner if it can", 500, ge=1)]
     target_ess: Annotated[float | None, option("N", "sample until every row has N effective draws", gt=0)]
     seed: Annotated[int | None, option("N", "fixes every draw", 0, ge=0)]
     likelihood: Annotated[str | None, one_of(["poisson", "chi2"], "of the counts", defaults.LIKELIHOOD)]

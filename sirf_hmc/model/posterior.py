@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -134,10 +135,14 @@ class Posterior:
         self._anchored.append(made)
         return made
 
-    def release(self, count: int) -> None:
+    def release(self, count: int, reference: Tensor | None = None) -> None:
         """Each number of subsets holds its own copy of the counts. A chain that needs it again gets an equal one."""
-        self._terms.pop(count, None)
-        self._anchored = deque((known for known in list(self._anchored) if len(known) != count), KEPT_REFERENCES)
+        if reference is None:
+            self._terms.pop(count, None)
+        for known in list(self._anchored):
+            if len(known) == count and (reference is None or torch.equal(known.reference, reference)):
+                with suppress(ValueError):  # another chain's thread may have come first
+                    self._anchored.remove(known)
 
     def smooth(self, values: Tensor) -> Tensor:
         """Voxels are pooled with their neighbours. Other parameters have none."""

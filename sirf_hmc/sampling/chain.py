@@ -107,6 +107,8 @@ def advance(settings: Settings, potential: Potential, chain: int, state: ChainSt
     moves = (_move(rng, settings, potential, persistence, subsets, *each) for each in replicas)
     points, momenta, infos = zip(*moves, strict=True)
     ladder, tunings, done = state.ladder, state.tunings, state.iteration + 1
+    if subsets and isinstance(potential, Divisible) and (anchoring or done in _marks(settings)):
+        potential.release(len(subsets), state.points[0].x if anchoring else state.reference)
     if settings.replicas > 1:
         ladder, order = ladder.swapped(rng, np.array([point.energy for point in points]), state.iteration % 2)
         points = tuple(points[rung] for rung in order)

@@ -45,8 +45,8 @@ class Divisible(Potential, Protocol):
     def subsets(self, count: int, reference: Tensor) -> Subsets:
         """Estimates that are all exact at `reference`."""
 
-    def release(self, count: int) -> None:
-        """Free what is kept for this number of subsets."""
+    def release(self, count: int, reference: Tensor | None = None) -> None:
+        """Free what is kept for this number of subsets, or only for one `reference`."""
 
 
 def random_order(rng: np.random.Generator, count: int) -> tuple[int, int]:

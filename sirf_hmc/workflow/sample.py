@@ -110,7 +110,9 @@ def sample(
     with _new_run(spec, study):
         problem = problem_of(spec, study)
         model = model_of(spec, problem)
-        return finished(begun(spec, problem, model), model.source, options)
+        runner, source = begun(spec, problem, model), model.source
+        del problem, model  # the file now holds what the pilot found
+        return finished(runner, source, options)
 
 
 def resume(
@@ -234,7 +236,8 @@ def _save(provenance: Provenance | None, study: Study | None, folder: RunFolder)
 def begun(spec: RunSpec, problem: Problem, model: Model) -> Runner:
     """With its file made."""
     folder, usual = spec.folder, model.job.settings
-    settings = usual.changed(draws=first_draws(usual, spec.given, model.job.start.size))
+    bins = sum(data.counts.size for data in model.source.data_sets.values())
+    settings = usual.changed(draws=first_draws(usual, spec.given, model.job.start.size, bins))
     model = replace(model, job=(job := replace(model.job, settings=settings)))
     if folder:
         _save(Provenance.read(folder), problem.study, folder)  # it now knows of the scatter

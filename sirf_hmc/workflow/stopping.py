@@ -15,14 +15,16 @@ from sirf_hmc.ensemble.store import Store
 from sirf_hmc.ensemble.verdict import LONGER, unmixed
 from sirf_hmc.settings import Settings
 
+MANY_BINS = 4_000_000  # a gradient then costs as much as a large image's
 HOPELESS = 50  # draws for each effective one, beyond which a goal is given up
 # A row is known well enough when it is worth so many independent draws: its Monte Carlo error is then 7% of its sd.
 ENOUGH, FIRST_LOOK, SHORTEST_CHAIN = 200, 300, 50
 
 
-def first_draws(settings: Settings, given: Mapping[str, Any], voxels: int) -> int:
-    """A large image that is given no length begins with fewer draws than the default, which is then only its most."""
-    if voxels < LARGE_IMAGE or {"draws", "target_ess"} & set(given) or settings.boundary != "smooth":
+def first_draws(settings: Settings, given: Mapping[str, Any], voxels: int, bins: int) -> int:
+    """A large run that is given no length begins with fewer draws than the default, which is then only its most."""
+    small = voxels < LARGE_IMAGE and bins < MANY_BINS
+    if small or {"draws", "target_ess"} & set(given) or settings.boundary != "smooth":
         return settings.draws
     return max(math.ceil(FIRST_LOOK / settings.chains), SHORTEST_CHAIN)
 

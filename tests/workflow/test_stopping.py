@@ -40,6 +40,11 @@ def test_a_goal_out_of_reach_stops_at_the_usual_length(monkeypatch):
     assert run(steps=2).draws_per_chain == 500
 
 
+def test_many_bins_make_a_run_large_too(monkeypatch):
+    monkeypatch.setattr(stopping, "MANY_BINS", small_problem()[1].size)
+    assert run().draws_per_chain < 500
+
+
 @pytest.mark.parametrize("scale", [1e-9, 1.0, 1e9])
 def test_half_precision_keeps_the_draws_in_any_unit(scale, tmp_path, request):
     whole = flat_draws(run(scale, draws=20, warmup=20))
