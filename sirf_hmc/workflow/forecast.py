@@ -20,7 +20,7 @@ from sirf_hmc.ensemble.verdict import SUSPECTS
 from sirf_hmc.errors import InputError, log
 from sirf_hmc.pilot.count_errors import SECTORS
 from sirf_hmc.sampling.boundaries import Preconditioned, boundary_of
-from sirf_hmc.sampling.chain import SUBSETS_AT, chooses_subsets
+from sirf_hmc.sampling.chain import SUBSETS_AT, ChainState, chooses_subsets
 from sirf_hmc.sampling.integrators import INTEGRATORS, Potential
 from sirf_hmc.sampling.subsets import Divisible, safe_count
 from sirf_hmc.settings import LEADERS, Settings
@@ -29,6 +29,7 @@ from sirf_hmc.workflow.executors import single_threaded
 LONG_SECONDS, LARGE_BYTES = 60.0, 5e8
 # A tuned trajectory takes about so many gradients times the fourth root of the number of voxels, in warm-up and after.
 RATES, PRECONDITIONED_RATES = (2.4, 1.3), (1.0, 0.68)
+MANY_COUNTS = 150  # in a voxel. Beyond this the posterior stiffens, and they grow about as its cube root.
 VIEWS_IN_A_SUBSET = 15
 VECTORS, STORED_VECTORS = 16, 7  # that each replica of each chain holds, with the copies made to store them; on disk
 RESULT_BYTES = 16, 40  # of the images and the checks: for each voxel of the grid, and of the support
@@ -64,15 +65,23 @@ def _iteration_seconds(potential: Potential, settings: Settings, x: Tensor, coun
     return seconds
 
 
-def seconds_left(potential: Potential, settings: Settings, x: Tensor, lanes: int, done: int = 0) -> float:
-    """It times gradients at `x`. Each chain has made `done` iterations."""
+def seconds_left(
+    potential: Potential, settings: Settings, x: Tensor, lanes: int, done: int, tuned: ChainState | None
+) -> float:
+    """It times gradients at `x`. Each chain has made `done` iterations, and any `tuned` one shows their length."""
     rates = PRECONDITIONED_RATES if isinstance(potential, Preconditioned) else RATES
     stages, x = len(INTEGRATORS[settings.integrator].drifts), x.to(potential.quantum.device)
-    kicks = [min(rate * len(x) ** 0.25, settings.max_gradients) for rate in rates]
+    stiffness = max(float((x / potential.quantum).mean()) / MANY_COUNTS, 1) ** (1 / 3)
+    kicks = [rate * stiffness * len(x) ** 0.25 for rate in rates]
+    if tuned:
+        whole = tuned.tunings[0].length.time / tuned.tunings[0].step.value
+        kicks = [whole, whole * math.sqrt(1 - settings.persistence**2)]
+    kicks = [min(own, settings.max_gradients) for own in kicks]
     kicks = kicks if settings.steps is None else [sum(settings.steps) / 2 * stages] * 2
     early, count = 1, settings.subsets or 1
     if chooses_subsets(settings) and isinstance(potential, Divisible):
         early, count = safe_count(potential, stages), max(potential.views // VIEWS_IN_A_SUBSET, 1)
+    count = tuned.subsets if tuned and isinstance(potential, Divisible) else count
     # Chains that wait for a leader leave their lanes idle.
     busy = min(min(LEADERS, settings.chains) * lanes / min(LEADERS, lanes) / settings.chains, 1)
 

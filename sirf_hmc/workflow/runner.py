@@ -23,7 +23,7 @@ from sirf_hmc.memory import release_memory
 from sirf_hmc.model.data_sets import Observations
 from sirf_hmc.model.layered import posterior_of
 from sirf_hmc.sampling.boundaries import boundary_of
-from sirf_hmc.sampling.checkpoint import is_sound
+from sirf_hmc.sampling.checkpoint import from_arrays, is_sound
 from sirf_hmc.settings import LEADERS
 from sirf_hmc.workflow.executors import InlineExecutor, Resources, pack, single_threaded
 from sirf_hmc.workflow.folder import RunFolder
@@ -105,9 +105,11 @@ class Runner:
     def forecast(self) -> Forecast:
         """Of what is left to do."""
         done, posterior = sum(map(self._iteration, range(self.settings.chains))), self.worker.posterior
-        x = posterior.inside(self.job.start)
+        x, tuned = posterior.inside(self.job.start), None
+        if (state := self.states[0]) is not None and self._iteration(0) > self.settings.warmup / 2:
+            tuned = from_arrays(state, self.settings.replicas, x.device)
         lanes = 1 if self.worker.gpu else self.lanes  # a batch costs about as much as its chains one by one
-        seconds = seconds_left(self.worker.potential, self.settings, x, lanes, done // self.settings.chains)
+        seconds = seconds_left(self.worker.potential, self.settings, x, lanes, done // self.settings.chains, tuned)
         return Forecast(seconds, disk_needed(self.store, self.settings, x, self.job.support.size))
 
     def run(self, time_budget: float | None) -> None:
