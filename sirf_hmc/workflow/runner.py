@@ -35,7 +35,7 @@ from sirf_hmc.workflow.stretches import Job, State, Stretch, Worker, kept_draws,
 
 BLOCK_SECONDS = 2.0  # the most that a kill loses; elsewhere longer, to outweigh the transfer
 REMOTE_BLOCK_SECONDS = 5.0
-RELEASE_SECONDS = 5.0  # how often freed memory is handed back; it takes some 40 ms
+RELEASE_SECONDS = 2.0  # how often freed memory is handed back; it takes some 40 ms
 SMALL = 3000  # voxels; with fewer, threads only queue for Python's lock
 FEWEST_DRAWS = 8  # a time budget waits for these, so that there is a result
 STAGE, LIKELY = 0.6, 0.9  # of what is left of the bar, for each try at the user's goal, and at the default one
@@ -134,6 +134,7 @@ class Runner:
                 steps = len(chains) * (self.settings.warmup + draws * self.settings.thin)
                 bar.stage(steps - sum(map(self._iteration, chains)), share)
                 self._fill(executor, task, draws, deadline, bar)
+                release_memory()
                 more = None if time.monotonic() > deadline else next_size(Ensemble(self.store))
                 if more is None:
                     bar.update((1 - bar.n) * (time.monotonic() <= deadline))

@@ -190,8 +190,8 @@ def _forward_filters(model: PETProjector, views: list[int], response: Array) -> 
             pairs.append(plan.forward(model.tensor(_spread(filters, model.image_shape)[box])).numpy())
         rows = np.column_stack([*pairs, response.ravel()[plan.bins]])
         rows = rows[rows.any(axis=1)].astype(float)
-        # A root of their Gram matrix poses the same least squares in a few rows.
-        sizes, vectors = np.linalg.eigh(rows.T @ rows)
-        small = (vectors * np.sqrt(sizes.clip(0))).T
+        # A root of their Gram matrix poses the same least squares in a few rows. The ridge holds unseen taps at zero.
+        gram = rows.T @ rows
+        small = scipy.linalg.cholesky(gram + 1e-10 * np.trace(gram) * np.eye(len(gram)))
         filters[axis] = _fitted(small[:, :-1], small[:, -1])
     return filters
