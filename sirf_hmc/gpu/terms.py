@@ -68,8 +68,7 @@ def projection(operator: Operator, support: Array, bins: Array, device: torch.de
 
 
 def _heads(effect: HeadSensitivities, bins: Array, operator: Operator, device: torch.device) -> Action:
-    heads = np.take(effect.heads, np.unravel_index(bins, operator.data_shape)[operator.view_axis])
-    members = floats(heads == np.c_[: len(effect.ratios) + 1], device)
+    members = floats(effect.members(bins, operator), device)
 
     def action(primary: Tensor, background: Tensor, ratios: Tensor) -> tuple[Tensor, Tensor]:
         gains = torch.cat([ratios.new_ones(len(ratios), 1), ratios], dim=1)

@@ -114,12 +114,17 @@ class HeadSensitivities(Effect):
         labels = [f"head {number + 2} over head 1" for number in range(len(self.ratios))]
         return Block(self.kind, self.ratios, self.error, penalty=penalty, labels=labels, role="heads")
 
-    def on(self, bins: Array, operator: Operator) -> Action:
+    def members(self, bins: Array, operator: Operator) -> Array:
+        """(head, bin): whether it is that head's."""
         count = len(self.ratios) + 1
         if len(self.heads) != operator.data_shape[operator.view_axis] or set(self.heads) != set(range(count)):
             raise InputError(f"the head sensitivities need one of {count} heads for each view")
         heads = np.take(self.heads, np.unravel_index(bins, operator.data_shape)[operator.view_axis])
-        members = operator.tensor(heads == np.arange(count)[:, None])
+        return heads == np.arange(count)[:, None]
+
+    def on(self, bins: Array, operator: Operator) -> Action:
+        members = operator.tensor(self.members(bins, operator))
+        count = len(members)
 
         def gains(ratios: Tensor) -> Tensor:
             return torch.cat([ratios.new_ones(1), ratios]) * (count / (1 + ratios.sum()))

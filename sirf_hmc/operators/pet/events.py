@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy import ndimage
 from torch import Tensor
 
 from sirf_hmc.arrays import LARGE, flat_float32, non_negative
@@ -245,9 +244,7 @@ class EventProjector(Planned):
         return None if denser is None else self._with(denser, self.unfiltered if factor == 1 else None, self.gain)
 
     def restrict(self, support: Array, threads: int | None = None) -> ListPlan:
-        image = self.unfiltered
-        for axis, taps in enumerate(self.projector.filters):
-            image = ndimage.convolve1d(image, taps, axis, mode="constant")
+        image = self.projector.filtered(self.unfiltered)
         sheets = Sheets(self.projector, np.ascontiguousarray(support, bool), threads or self.projector.threads)
         return ListPlan(sheets, self.keys, sensitivities=torch.from_numpy(image[support]))
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy import ndimage
 from torch import Tensor
 
 from sirf_hmc.arrays import Values, flat_float32, non_negative, shaped, to_numpy
@@ -161,6 +162,12 @@ class PETProjector(Planned):
         sheets, data = Sheets(self, self.visible(), self.threads), flat_float32(y, math.prod(self.data_shape))
         back = sheets.whole(BACKWARD, NOTHING, data.reshape(self.data_shape))
         return sheets.packing.unpacked(back).view(self.image_shape)
+
+    def filtered(self, image: Array) -> Array:
+        """Behind the resolution filter, which is its own adjoint."""
+        for axis, taps in enumerate(self.filters):
+            image = ndimage.convolve1d(image, taps, axis, mode="constant")
+        return image
 
     def _sigmas(self) -> Array:
         """The filter's, in mm."""

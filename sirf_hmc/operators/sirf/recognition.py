@@ -83,6 +83,7 @@ def _guesses(name: str, data: Any, grid: ImageGrid) -> Iterator[dict[str, Any]]:
     radius = ((size - 1) // 2 - int(max(size / 2 - _ring_radius(data) / step, 0))) * step
     matrices = [{"rays": rays, "square": square} for rays, square in itertools.product(RAYS, (False, True))]
     joseph = {"rays": 1, "tracing": "joseph"}
+    named = [tracing for word, tracing in (("matrix", "siddon"), ("parallelproj", "joseph")) if word in name]
     for guess in (
         matrices[0],
         matrices[2],
@@ -91,7 +92,7 @@ def _guesses(name: str, data: Any, grid: ImageGrid) -> Iterator[dict[str, Any]]:
         matrices[1],
         *matrices[3:],
     ):
-        if ("tracing" in guess) == ("parallelproj" in name) or ("parallelproj" in name) == ("matrix" in name):
+        if not named or guess.get("tracing", "siddon") in named:
             yield guess | {"axial_offset": axial_offset(grid)}
 
 

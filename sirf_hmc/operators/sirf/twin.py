@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import ndimage
 
 from sirf_hmc.arrays import blocks_of, dot
 from sirf_hmc.errors import InputError
@@ -118,9 +117,7 @@ def twin_of(model: Any, image: Any, data: Any, counts: Array, mu: Array | None =
     backward = _difference(images[0] * probe, images[1] * probe, (sensitivity + np.abs(images[1])) * probe)
     if not backward <= LIMIT and isinstance(ours, PETProjector) and ours.tracing == "joseph":
         # STIR leaves an image filter out of parallelproj's backward. The forward alone defines the posterior.
-        filtered = images[1]
-        for axis, taps in enumerate(ours.filters):
-            filtered = ndimage.convolve1d(filtered, taps, axis, mode="constant")
+        filtered = ours.filtered(images[1])
         backward = _difference(images[0] * probe, filtered * probe, (sensitivity + np.abs(filtered)) * probe)
     if not backward <= LIMIT:
         raise InputError(f"its backward differs from the nearest built-in projector's by {backward:.1%}")
